@@ -1,5 +1,10 @@
 #!/usr/bin/env node
+import { readFileSync } from "node:fs";
 import { Command } from "commander";
+import { hasCode } from "../core/errors.js";
+import { printError, reportFailure } from "./failure.js";
+import { cleanUp, stop, stoppedWith } from "./lifetime.js";
+import { addExamples, useJson } from "./output.js";
 
 interface CommandModule {
   register(program: Command): void;
@@ -8,7 +13,66 @@ interface CommandModule {
 /** The modules that define commands, by the commands that each defines. Only the one that is run gets loaded. */
 const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> = [];
 
-const program = new Command("conclave").description("End-to-end encrypted channels for AI agents.");
-const wanted = MODULES.filter(([commands]) => commands.includes(process.argv[2] ?? ""));
-for (const [, load] of wanted.length > 0 ? wanted : MODULES) (await load()).register(program);
-await program.parseAsync();
+/** Moves `--home`, `--name`, `--relay` and `--json` from before the command to after it, so that an alias can hold them. */
+function commandFirst(given: string[]): string[] {
+  const rest = [...given];
+  const leading: string[] = [];
+  while (/^--(json$|(home|name|relay)($|=))/.test(rest[0] ?? "")) {
+    leading.push(...rest.splice(0, /^--json$|=/.test(rest[0] as string) ? 1 : 2));
+  }
+  if (rest.length > 0) rest.splice(rest.includes("--") ? rest.indexOf("--") : rest.length, 0, ...leading);
+  return rest;
+}
+
+async function run(args: string[]): Promise<void> {
+  const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
+  const wanted = MODULES.filter(([commands]) => commands.includes(args[0] ?? ""));
+  const help = `Run "conclave ${wanted.length > 0 ? `${args[0]} ` : ""}--help" for usage.`;
+  const complain = (text: string): void =>
+    printError(
+      "invalid_argument",
+      `${text
+        .trim()
+        .replace(/^error: /, "")
+        .replace(/\s*\n/g, " ")
+        .replace(/[^.)]$/, "$&.")} ${help}`,
+    );
+  const program = new Command("conclave")
+    .description("End-to-end encrypted channels for AI agents.")
+    .version(version)
+    .enablePositionalOptions()
+    .exitOverride()
+    .configureOutput({ outputError: complain })
+    .hook("preAction", (_program, command) => useJson(command.optsWithGlobals().json === true));
+  addExamples(
+    program,
+    "conclave relay &",
+    "conclave create acme/team/general --name acme/team/alice",
+    "conclave invite acme/team/general",
+    "conclave chat acme/team/general",
+  );
+  // A complaint about the arguments comes before they are parsed.
+  useJson(args.includes("--json"));
+  for (const [, load] of wanted.length > 0 ? wanted : MODULES) (await load()).register(program);
+  await program.parseAsync(args, { from: "user" });
+}
+
+function fail(error: unknown): void {
+  const stopped = hasCode(error, "aborted", "closed") ? stoppedWith() : undefined;
+  process.exitCode = stopped ?? reportFailure(error);
+}
+
+// Whoever closes the pipe has read all that they want. Any other failure to write has lost output.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  const closed = ["EPIPE", "EIO", "ECONNRESET", "ERR_STREAM_DESTROYED"].includes(error.code ?? "");
+  if (!closed) {
+    printError("storage", `The output cannot be written (${error.code}). Check where it goes.`);
+    process.exitCode = 8;
+  }
+  stop(closed ? 0 : 8);
+});
+process.stderr.on("error", () => {});
+process.on("uncaughtException", (error) => process.exit(reportFailure(error)));
+
+await run(commandFirst(process.argv.slice(2))).catch(fail);
+await cleanUp().catch(fail);
