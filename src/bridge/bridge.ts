@@ -1,0 +1,198 @@
+import { MAX_TIMER_MS, onAbort } from "../core/async.js";
+import type { CallOptions } from "../core/conversation.js";
+import { checkLabel } from "../core/envelope.js";
+import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
+import { Emitter, type EventSource } from "../core/events.js";
+import { quoted } from "../core/text.js";
+import type { Conversation, Gap, Message } from "../index.js";
+import { type Delivery, deliver } from "./deliver.js";
+import { digest, placeOf, ROUTE_HEADER, readHops, writeHops } from "./route.js";
+import { codecFor, translate } from "./translate.js";
+
+/** One end of a bridge. */
+export interface BridgeSide {
+  /** A channel, a session or a SLIM group. The bridge becomes the reader of each side that it forwards from. */
+  channel: Conversation;
+  /**
+   * Messages to this side are translated into this protocol: "a2a", "acp", "mcp", "map", "slim" or "raw". From this
+   * side, only messages with this tag are taken. Omitted: nothing is translated, and every tag is taken.
+   */
+  protocol?: string;
+}
+
+export interface BridgeOptions {
+  from: BridgeSide;
+  to: BridgeSide;
+  /** Also forwards from `to` to `from`. Default false. */
+  bothWays?: boolean;
+}
+
+export interface BridgeEvents {
+  /** A message was skipped, or a side reported a gap. The bridge goes on. */
+  warning: [warning: ConclaveError];
+  /** The bridge has stopped. `failure` is set if messages that it had read were not delivered, or a read failed. */
+  closed: [failure: ConclaveError | undefined];
+}
+
+export interface Bridge extends EventSource<BridgeEvents>, AsyncDisposable {
+  /**
+   * Stops reading, and resolves once all that was read is stored on the other side; close the agents after that. While
+   * the target's relay is away it waits, until `signal` fires: then it rejects with `aborted` and the number of
+   * messages left. The two conversations stay open.
+   */
+  close(options?: CallOptions): Promise<void>;
+}
+
+interface Direction {
+  from: BridgeSide;
+  to: BridgeSide;
+}
+
+const MAX_REPORTED_TAGS = 64;
+
+class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
+  readonly #reading = new AbortController();
+  readonly #sending = new AbortController();
+  readonly #reportedTags = new Set<string>();
+  readonly #done: Promise<void>;
+  #failure: ConclaveError | undefined;
+
+  constructor(directions: Direction[]) {
+    super();
+    this.#done = this.#run(directions);
+  }
+
+  async close({ signal }: CallOptions = {}): Promise<void> {
+    this.#reading.abort();
+    const stop = onAbort(signal, () => this.#sending.abort());
+    await this.#done.finally(stop);
+    if (signal?.aborted && this.#failure) throw this.#failure;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #run(directions: Direction[]): Promise<void> {
+    const sources = new Set(directions.map(({ from }) => from.channel));
+    const sinks = directions.map(({ to }) => to.channel).filter((channel) => !sources.has(channel));
+    // Whatever is read after the target has gone would count as handled.
+    const stopReading = (): void => this.#reading.abort();
+    for (const sink of sinks) sink.on("closed", stopReading);
+    const pump = (source: Conversation): Promise<void> =>
+      this.#pump(
+        source,
+        directions.filter(({ from }) => from.channel === source),
+      ).finally(stopReading);
+    await Promise.all([...sources].map(pump));
+    for (const sink of sinks) sink.off("closed", stopReading);
+    this.emit("closed", this.#failure);
+  }
+
+  /** A batch counts as handled at the next read, so that read waits until the target has stored all of it. */
+  async #pump(source: Conversation, directions: Direction[]): Promise<void> {
+    const { signal } = this.#reading;
+    const target = (directions[0] as Direction).to.channel;
+    const reportGap = (gap: Gap): void =>
+      void this.emit(
+        "warning",
+        new ConclaveError("unavailable", `The bridge may have missed messages. ${gap.message}`),
+      );
+    source.on("gap", reportGap);
+    try {
+      while (!signal.aborted) {
+        const batch = await source.receive({ timeoutMs: MAX_TIMER_MS, signal });
+        const deliveries = batch.flatMap((message) => this.#prepare(message, directions) ?? []);
+        const { refused, failure } = await deliver(target, deliveries, this.#sending.signal);
+        for (const { source, error } of refused) this.#skip(source, error);
+        if (!failure) continue;
+        const { error, undelivered } = failure;
+        const text = `The bridge stopped with ${undelivered} messages read but not delivered. ${error.message}`;
+        this.#failure ??= new ConclaveError(error.code, text, { cause: error });
+        return;
+      }
+    } catch (error) {
+      if (!hasCode(error, "aborted", "closed")) {
+        this.#failure ??= asConclaveError(error, "unavailable", "The bridge could not read.");
+      }
+    } finally {
+      source.off("gap", reportGap);
+    }
+  }
+
+  #prepare(message: Message, directions: Direction[]): Delivery | undefined {
+    const direction = directions.find(({ from }) => (from.protocol ?? message.protocol) === message.protocol);
+    if (!direction) {
+      this.#reportTag(message.protocol);
+      return undefined;
+    }
+    try {
+      return prepare(message, direction);
+    } catch (error) {
+      this.#skip(message, asConclaveError(error, "invalid_argument", "It is too large or too deeply nested."));
+      return undefined;
+    }
+  }
+
+  #skip({ id, from }: Message, cause: ConclaveError): void {
+    const text = `The bridge skipped message ${quoted(id)} from ${quoted(from.name, 400)}. ${cause.message}`;
+    this.emit("warning", new ConclaveError(cause.code, text, { cause }));
+  }
+
+  /** Other protocols on a shared channel are normal, but so is a mistyped tag: each gets one warning. */
+  #reportTag(tag: string): void {
+    if (this.#reportedTags.has(tag) || this.#reportedTags.size >= MAX_REPORTED_TAGS) return;
+    this.#reportedTags.add(tag);
+    const text = `The bridge skips messages tagged ${quoted(tag)}. Omit that side's protocol to take every tag.`;
+    this.emit("warning", new ConclaveError("invalid_argument", text));
+  }
+}
+
+/** Gives `undefined` for a message that has been at either place before. */
+function prepare(message: Message, { from, to }: Direction): Delivery | undefined {
+  const protocol = to.protocol ?? message.protocol;
+  const here = placeOf(from.channel, message.protocol);
+  const there = placeOf(to.channel, protocol);
+  const hops = readHops(message);
+  if (here === there || hops.some(({ at }) => at === here || at === there)) return undefined;
+  const sender = hops[0]?.from ?? message.from.name;
+  const { contentType, headers, payload } =
+    protocol === message.protocol ? message : translate(message, sender, protocol);
+  const route = writeHops([...hops, { from: message.from.name, at: here }]);
+  return {
+    source: message,
+    id: digest("id", here, there, message.from.id, message.id).toString("base64url"),
+    envelope: { protocol, contentType, headers: { ...headers, [ROUTE_HEADER]: route }, payload },
+  };
+}
+
+function checkSide(side: BridgeSide | undefined, name: string): BridgeSide {
+  if (typeof side?.channel?.receive !== "function") {
+    throw new ConclaveError("invalid_argument", `A bridge's "${name}" must be { channel, protocol? }.`);
+  }
+  if (side.protocol !== undefined) checkLabel(side.protocol, `The protocol of "${name}"`);
+  return { channel: side.channel, protocol: side.protocol };
+}
+
+/** Throws `invalid_argument` unless messages can go from one protocol to the other. */
+export function checkProtocols(from: string | undefined, to: string | undefined): void {
+  if (to === undefined || to === from) return;
+  codecFor(to);
+  if (from !== undefined) codecFor(from);
+}
+
+/**
+ * Forwards messages from one conversation to another, which may be on another network, translating them if the sides
+ * name different protocols. When both agents have a `dataDir`, each message arrives once and in order, across crashes.
+ * The bridge stops when either side closes. Throws `invalid_argument` for a protocol that does not translate.
+ */
+export function bridge(options: BridgeOptions): Bridge {
+  const from = checkSide(options?.from, "from");
+  const to = checkSide(options.to, "to");
+  const directions = [{ from, to }, ...(options.bothWays ? [{ from: to, to: from }] : [])];
+  for (const each of directions) checkProtocols(each.from.protocol, each.to.protocol);
+  if (from.channel === to.channel && (to.protocol ?? from.protocol) === from.protocol) {
+    throw new ConclaveError("invalid_argument", "A bridge from a channel to itself needs two different protocols.");
+  }
+  return new RunningBridge(directions);
+}

@@ -1,0 +1,2 @@
+export { type Bridge, type BridgeEvents, type BridgeOptions, type BridgeSide, bridge } from "./bridge.js";
+export { routeOf } from "./route.js";
