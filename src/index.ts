@@ -6,3 +6,4 @@ export { continueTrace } from "./core/telemetry.js";
 export type { Identity, Verifier } from "./identity/types.js";
 export type { Listener, Session } from "./session/types.js";
 export type { Transport } from "./transport/log.js";
+export { memoryTransport } from "./transport/memory.js";

@@ -1,0 +1,15 @@
+import { toTransport } from "../../src/transport/log.js";
+import { MemoryConnection, MemoryLog } from "../../src/transport/memory.js";
+import { logContract } from "../support/log-contract.js";
+import { connected } from "../support/logs.js";
+import { testRelay } from "../support/relays.js";
+
+logContract("memory", async (settings) => {
+  const log = new MemoryLog(settings);
+  return () => connected(toTransport({ connect: async () => new MemoryConnection(log) }));
+});
+
+logContract("gRPC in front of memory", async (settings) => {
+  const { url } = await testRelay(settings);
+  return () => connected(url);
+});
