@@ -1,0 +1,160 @@
+import { describe, expect, test } from "vitest";
+import { hasNats, natsAdmin, startNats } from "../support/nats.js";
+import { follow, newTopic, numbered, open, records } from "./support.js";
+
+const consumerCount = async (admin) => (await admin.streams.info("CONCLAVE")).state.consumer_count;
+
+describe.runIf(hasNats)("the stream", () => {
+  test("is created once, however many connect at the same moment", async () => {
+    const { url } = await startNats();
+    await Promise.all([1, 2, 3, 4].map(() => open(url)));
+    const { config } = await (await natsAdmin(url)).streams.info("CONCLAVE");
+    expect(config).toMatchObject({ subjects: ["conclave.>"], num_replicas: 1, discard: "new", deny_delete: true });
+    expect(config.max_age).toBe(7 * 24 * 3600 * 1e9);
+  });
+
+  test("takes its name, prefix and limits from the address", async () => {
+    const { url } = await startNats();
+    const log = await open(`${url}?stream=OURS&prefix=acme.agents&replicas=1&retentionSeconds=60&maxBytes=1000000`);
+    const topic = newTopic();
+    await log.append(topic, records(["a"]));
+    const { config } = await (await natsAdmin(url)).streams.info("OURS");
+    expect(config).toMatchObject({ subjects: ["acme.agents.>"], max_age: 60e9, max_bytes: 1e6 });
+    expect(log.address).toBe(`${url}?stream=OURS&prefix=acme.agents`);
+    expect(await (await open(log.address)).head(topic)).toBe(1);
+    expect(await (await open(url)).head(topic)).toBe(0);
+  });
+
+  test.each([
+    ["?replicas=3", "replicas"],
+    ["?stream=SECOND", "overlap"],
+    ["?prefix=other", "does not take the subjects other.*"],
+    ["?stream=BIG&prefix=big&maxBytes=999999999999999", "insufficient storage"],
+  ])("that cannot be made from %s says why", async (query, reason) => {
+    const { url } = await startNats();
+    if (query !== "?replicas=3") await open(url);
+    await expect(open(url + query)).rejects.toMatchObject({
+      code: "invalid_argument",
+      message: expect.stringContaining(reason),
+    });
+  });
+
+  test("of an operator is used as it is, even without republishing", async () => {
+    const { url } = await startNats();
+    const admin = await natsAdmin(url);
+    const { config } = await admin.streams.add({ name: "CONCLAVE", subjects: ["conclave.*"], max_msg_size: 9000 });
+    const [writer, reader] = [await open(url), await open(url)];
+    const topic = newTopic();
+    const reading = follow(reader, topic);
+    for (const text of numbered(20)) await Promise.all([reading.until(text), writer.append(topic, records([text]))]);
+    expect(await reading.until("19")).toEqual(numbered(20));
+    expect(writer.maxRecordBytes).toBe(9000);
+    expect((await admin.streams.info("CONCLAVE")).config).toEqual(config);
+  });
+
+  test.each([{ retention: "workqueue" }, { max_bytes: 1e6, discard: "old" }, { max_msgs_per_subject: 5 }])(
+    "of an operator that would drop records early is refused: %j",
+    async (settings) => {
+      const { url } = await startNats();
+      await (await natsAdmin(url)).streams.add({ name: "CONCLAVE", subjects: ["conclave.>"], ...settings });
+      await expect(open(url)).rejects.toThrow("cannot hold the log");
+    },
+  );
+
+  test("refuses appends when full, and evicts nothing", async () => {
+    const log = await open(`${(await startNats()).url}?maxBytes=100000`);
+    const topic = newTopic();
+    await log.append(topic, records(["a", "b"], 40_000));
+    await expect(log.append(topic, records(["c"], 40_000))).rejects.toMatchObject({ code: "overloaded" });
+    await log.append(topic, records(["d"]));
+    expect(await follow(log, topic).until("d")).toEqual(["a", "b", "d"]);
+  });
+
+  test("respects max_payload", async () => {
+    const log = await open((await startNats({ config: "max_payload: 65536" })).url);
+    const topic = newTopic();
+    const limit = log.maxRecordBytes;
+    expect(limit).toBeGreaterThan(60_000);
+    await expect(log.append(topic, records(["a"], limit + 1))).rejects.toMatchObject({ code: "too_large" });
+    const [seen] = await Promise.all([follow(log, topic).until("b"), log.append(topic, records(["b"], limit))]);
+    expect(seen).toEqual(["b"]);
+  });
+
+  test("is made again if deleted, and a reader is told", async () => {
+    const { url } = await startNats();
+    const log = await open(url);
+    const topic = newTopic();
+    const reading = follow(log, topic);
+    await log.append(topic, records(["a", "b"]));
+    await reading.until("b");
+    await (await natsAdmin(url)).streams.delete("CONCLAVE");
+    await log.append(topic, records(["c"]));
+    expect(await reading.until("c")).toEqual(["a", "b", "rewound", "c"]);
+  });
+
+  test("needs JetStream, and says so at once", async () => {
+    const { url } = await startNats({ jetstream: false });
+    await expect(open(url, { timeoutMs: 600_000 })).rejects.toThrow("JetStream is off");
+  });
+});
+
+describe.runIf(hasNats)("a reader", () => {
+  async function withBacklog(count, size = 0) {
+    const { url } = await startNats();
+    const [log, admin, topic] = [await open(url), await natsAdmin(url), newTopic()];
+    await log.append(topic, records(numbered(count), size));
+    return { log, admin, topic };
+  }
+
+  test("holds a consumer only while it catches up", async () => {
+    const { log, admin, topic } = await withBacklog(3000);
+    const [finishing, leaving] = [follow(log, topic), follow(log, topic)];
+    await Promise.all([finishing.until("100"), leaving.until("100")]);
+    expect(await consumerCount(admin)).toBe(2);
+    leaving.stop();
+    const following = finishing.until("end");
+    await expect.poll(() => consumerCount(admin)).toBe(0);
+    await log.append(topic, records(["end"]));
+    expect(await following).toEqual([...numbered(3000), "end"]);
+  });
+
+  test("carries on when its consumer is deleted", async () => {
+    const { log, admin, topic } = await withBacklog(3000);
+    const reading = follow(log, topic);
+    await reading.until("100");
+    const [{ name }] = await admin.consumers.list("CONCLAVE").next();
+    await admin.consumers.delete("CONCLAVE", name);
+    expect(await reading.until("2999")).toEqual(numbered(3000));
+  });
+
+  test("skips none of a backlog of large records, nor of what comes while it pauses", async () => {
+    const { log, topic } = await withBacklog(30, 500_000);
+    const reading = follow(log, topic);
+    await reading.until("20");
+    await log.append(topic, records(numbered(30, 30), 500_000));
+    expect(await reading.until("59")).toEqual(numbered(60));
+  });
+
+  test("finds a record that nobody announced", async () => {
+    const { url } = await startNats();
+    const admin = await natsAdmin(url);
+    await admin.streams.add({ name: "CONCLAVE", subjects: ["conclave.*"] });
+    const [log, topic] = [await open(url), newTopic()];
+    await log.append(topic, records(["a"]));
+    const reading = follow(log, topic);
+    await reading.until("a");
+    await admin.nats.request(`conclave.${topic}`, "b", { timeout: 60_000 });
+    expect(await reading.until("b")).toEqual(["a", "b"]);
+  });
+
+  test("that is up to date hears nothing of its old records expiring", async () => {
+    const { url } = await startNats();
+    const [log, topic] = [await open(`${url}?retentionSeconds=2`), newTopic()];
+    const reading = follow(log, topic);
+    await Promise.all([reading.until("a"), log.append(topic, records(["a"]))]);
+    const following = reading.until("b");
+    await expect.poll(() => log.head(topic), { interval: 100 }).toBe(0);
+    await log.append(topic, records(["b"]));
+    expect(await following).toEqual(["a", "b"]);
+  });
+});
