@@ -1,0 +1,57 @@
+import { ConclaveError } from "../core/errors.js";
+import { publicKeyObject } from "../core/keys.js";
+import { quoted } from "../core/text.js";
+import { bind, checkBinding } from "./binding.js";
+import { decodeCertificate, excessOf, pointOf, readCertificates } from "./certificate.js";
+import { createVerifier, type TrustOptions } from "./policy.js";
+import { invalid, periodFlaw, untrusted } from "./proof.js";
+import { renewing } from "./renewal.js";
+import { follow, followTrusted, parsePrivateKey, type TextSource } from "./source.js";
+import type { Identity, Verifier } from "./types.js";
+
+/**
+ * Proves a name with a certificate from `conclave ca sign` and its holder's key. Throws `invalid_argument` if either
+ * cannot be read. Proving gives `invalid_argument` for another name or key, and `unauthenticated` after expiry.
+ */
+export function authorityIdentity(options: { certificate: TextSource; key: TextSource }): Identity {
+  const certificates = follow(options?.certificate, "certificate", (...args) => readCertificates("holder", ...args));
+  const privateKey = follow(options.key, "private key", parsePrivateKey);
+
+  return renewing(
+    async (agent) => {
+      const [[{ names, publicKey, notAfter, bytes }], key] = [certificates(), privateKey()];
+      if (pointOf(key) !== publicKey)
+        throw invalid("The private key is not the one that the certificate was signed for.");
+      if (names[0] !== agent.name) {
+        throw invalid(`The certificate is for ${quoted(String(names[0]))}, not ${quoted(agent.name)}. Use that name.`);
+      }
+      const flaw = periodFlaw(0, notAfter);
+      if (flaw) throw new ConclaveError("unauthenticated", `This agent's certificate ${flaw}. Have a new one signed.`);
+      return bind("authority", bytes.toString("base64"), key, agent, notAfter);
+    },
+    [certificates, privateKey],
+  );
+}
+
+/**
+ * Checks certificates against `authority`: one or more certificates from `conclave ca init`, whose limits it enforces.
+ * Throws `invalid_argument` or `unsupported_version` if they cannot be read.
+ */
+export function authorityVerifier(options: TrustOptions & { authority: TextSource }): Verifier {
+  const authorities = followTrusted(options?.authority, "authority", (...args) =>
+    readCertificates("authority", ...args),
+  );
+
+  return createVerifier("authority", { names: options.names, blocklist: options.blocklist }, (body, agent) => {
+    const holder = decodeCertificate(Buffer.from(String(body.credential), "base64"), "holder");
+    if (!holder) throw untrusted("its certificate is malformed or forged");
+    const authority = authorities().find(({ publicKey }) => publicKey === holder.issuerKey);
+    if (!authority) throw untrusted("its certificate does not come from a trusted authority");
+    const excess = periodFlaw(authority.notBefore, authority.notAfter) ?? excessOf(holder, authority);
+    if (excess) throw untrusted(`its authority ${excess}`);
+    const flaw = holder.names[0] === agent.name ? periodFlaw(holder.notBefore, holder.notAfter) : "is for another name";
+    if (flaw) throw untrusted(`its certificate ${flaw}`);
+    checkBinding("authority", body, [publicKeyObject(Buffer.from(holder.publicKey, "base64url"))], agent);
+    return { subject: agent.name, groups: holder.groups, serials: [holder.fingerprint, authority.fingerprint] };
+  });
+}
