@@ -11,7 +11,9 @@ interface CommandModule {
 }
 
 /** The modules that define commands, by the commands that each defines. Only the one that is run gets loaded. */
-const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> = [];
+const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> = [
+  [["ca"], () => import("./commands/ca.js")],
+];
 
 /** Moves `--home`, `--name`, `--relay` and `--json` from before the command to after it, so that an alias can hold them. */
 function commandFirst(given: string[]): string[] {
