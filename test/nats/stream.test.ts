@@ -1,13 +1,14 @@
 import { describe, expect, test } from "vitest";
+import { connected, newTopic } from "../support/logs.js";
 import { hasNats, natsAdmin, startNats } from "../support/nats.js";
-import { follow, newTopic, numbered, open, records } from "./support.js";
+import { follow, numbered, padded } from "./support.js";
 
 const consumerCount = async (admin) => (await admin.streams.info("CONCLAVE")).state.consumer_count;
 
 describe.runIf(hasNats)("the stream", () => {
   test("is created once, however many connect at the same moment", async () => {
     const { url } = await startNats();
-    await Promise.all([1, 2, 3, 4].map(() => open(url)));
+    await Promise.all([1, 2, 3, 4].map(() => connected(url)));
     const { config } = await (await natsAdmin(url)).streams.info("CONCLAVE");
     expect(config).toMatchObject({ subjects: ["conclave.>"], num_replicas: 1, discard: "new", deny_delete: true });
     expect(config.max_age).toBe(7 * 24 * 3600 * 1e9);
@@ -15,14 +16,16 @@ describe.runIf(hasNats)("the stream", () => {
 
   test("takes its name, prefix and limits from the address", async () => {
     const { url } = await startNats();
-    const log = await open(`${url}?stream=OURS&prefix=acme.agents&replicas=1&retentionSeconds=60&maxBytes=1000000`);
+    const log = await connected(
+      `${url}?stream=OURS&prefix=acme.agents&replicas=1&retentionSeconds=60&maxBytes=1000000`,
+    );
     const topic = newTopic();
-    await log.append(topic, records(["a"]));
+    await log.append(topic, padded(["a"]));
     const { config } = await (await natsAdmin(url)).streams.info("OURS");
     expect(config).toMatchObject({ subjects: ["acme.agents.>"], max_age: 60e9, max_bytes: 1e6 });
     expect(log.address).toBe(`${url}?stream=OURS&prefix=acme.agents`);
-    expect(await (await open(log.address)).head(topic)).toBe(1);
-    expect(await (await open(url)).head(topic)).toBe(0);
+    expect(await (await connected(log.address)).head(topic)).toBe(1);
+    expect(await (await connected(url)).head(topic)).toBe(0);
   });
 
   test.each([
@@ -32,8 +35,8 @@ describe.runIf(hasNats)("the stream", () => {
     ["?stream=BIG&prefix=big&maxBytes=999999999999999", "insufficient storage"],
   ])("that cannot be made from %s says why", async (query, reason) => {
     const { url } = await startNats();
-    if (query !== "?replicas=3") await open(url);
-    await expect(open(url + query)).rejects.toMatchObject({
+    if (query !== "?replicas=3") await connected(url);
+    await expect(connected(url + query)).rejects.toMatchObject({
       code: "invalid_argument",
       message: expect.stringContaining(reason),
     });
@@ -43,10 +46,10 @@ describe.runIf(hasNats)("the stream", () => {
     const { url } = await startNats();
     const admin = await natsAdmin(url);
     const { config } = await admin.streams.add({ name: "CONCLAVE", subjects: ["conclave.*"], max_msg_size: 9000 });
-    const [writer, reader] = [await open(url), await open(url)];
+    const [writer, reader] = [await connected(url), await connected(url)];
     const topic = newTopic();
     const reading = follow(reader, topic);
-    for (const text of numbered(20)) await Promise.all([reading.until(text), writer.append(topic, records([text]))]);
+    for (const text of numbered(20)) await Promise.all([reading.until(text), writer.append(topic, padded([text]))]);
     expect(await reading.until("19")).toEqual(numbered(20));
     expect(writer.maxRecordBytes).toBe(9000);
     expect((await admin.streams.info("CONCLAVE")).config).toEqual(config);
@@ -57,52 +60,52 @@ describe.runIf(hasNats)("the stream", () => {
     async (settings) => {
       const { url } = await startNats();
       await (await natsAdmin(url)).streams.add({ name: "CONCLAVE", subjects: ["conclave.>"], ...settings });
-      await expect(open(url)).rejects.toThrow("cannot hold the log");
+      await expect(connected(url)).rejects.toThrow("cannot hold the log");
     },
   );
 
   test("refuses appends when full, and evicts nothing", async () => {
-    const log = await open(`${(await startNats()).url}?maxBytes=100000`);
+    const log = await connected(`${(await startNats()).url}?maxBytes=100000`);
     const topic = newTopic();
-    await log.append(topic, records(["a", "b"], 40_000));
-    await expect(log.append(topic, records(["c"], 40_000))).rejects.toMatchObject({ code: "overloaded" });
-    await log.append(topic, records(["d"]));
+    await log.append(topic, padded(["a", "b"], 40_000));
+    await expect(log.append(topic, padded(["c"], 40_000))).rejects.toMatchObject({ code: "overloaded" });
+    await log.append(topic, padded(["d"]));
     expect(await follow(log, topic).until("d")).toEqual(["a", "b", "d"]);
   });
 
   test("respects max_payload", async () => {
-    const log = await open((await startNats({ config: "max_payload: 65536" })).url);
+    const log = await connected((await startNats({ config: "max_payload: 65536" })).url);
     const topic = newTopic();
     const limit = log.maxRecordBytes;
     expect(limit).toBeGreaterThan(60_000);
-    await expect(log.append(topic, records(["a"], limit + 1))).rejects.toMatchObject({ code: "too_large" });
-    const [seen] = await Promise.all([follow(log, topic).until("b"), log.append(topic, records(["b"], limit))]);
+    await expect(log.append(topic, padded(["a"], limit + 1))).rejects.toMatchObject({ code: "too_large" });
+    const [seen] = await Promise.all([follow(log, topic).until("b"), log.append(topic, padded(["b"], limit))]);
     expect(seen).toEqual(["b"]);
   });
 
   test("is made again if deleted, and a reader is told", async () => {
     const { url } = await startNats();
-    const log = await open(url);
+    const log = await connected(url);
     const topic = newTopic();
     const reading = follow(log, topic);
-    await log.append(topic, records(["a", "b"]));
+    await log.append(topic, padded(["a", "b"]));
     await reading.until("b");
     await (await natsAdmin(url)).streams.delete("CONCLAVE");
-    await log.append(topic, records(["c"]));
+    await log.append(topic, padded(["c"]));
     expect(await reading.until("c")).toEqual(["a", "b", "rewound", "c"]);
   });
 
   test("needs JetStream, and says so at once", async () => {
     const { url } = await startNats({ jetstream: false });
-    await expect(open(url, { timeoutMs: 600_000 })).rejects.toThrow("JetStream is off");
+    await expect(connected(url)).rejects.toThrow("JetStream is off");
   });
 });
 
 describe.runIf(hasNats)("a reader", () => {
   async function withBacklog(count, size = 0) {
     const { url } = await startNats();
-    const [log, admin, topic] = [await open(url), await natsAdmin(url), newTopic()];
-    await log.append(topic, records(numbered(count), size));
+    const [log, admin, topic] = [await connected(url), await natsAdmin(url), newTopic()];
+    await log.append(topic, padded(numbered(count), size));
     return { log, admin, topic };
   }
 
@@ -114,7 +117,7 @@ describe.runIf(hasNats)("a reader", () => {
     leaving.stop();
     const following = finishing.until("end");
     await expect.poll(() => consumerCount(admin)).toBe(0);
-    await log.append(topic, records(["end"]));
+    await log.append(topic, padded(["end"]));
     expect(await following).toEqual([...numbered(3000), "end"]);
   });
 
@@ -131,7 +134,7 @@ describe.runIf(hasNats)("a reader", () => {
     const { log, topic } = await withBacklog(30, 500_000);
     const reading = follow(log, topic);
     await reading.until("20");
-    await log.append(topic, records(numbered(30, 30), 500_000));
+    await log.append(topic, padded(numbered(30, 30), 500_000));
     expect(await reading.until("59")).toEqual(numbered(60));
   });
 
@@ -139,8 +142,8 @@ describe.runIf(hasNats)("a reader", () => {
     const { url } = await startNats();
     const admin = await natsAdmin(url);
     await admin.streams.add({ name: "CONCLAVE", subjects: ["conclave.*"] });
-    const [log, topic] = [await open(url), newTopic()];
-    await log.append(topic, records(["a"]));
+    const [log, topic] = [await connected(url), newTopic()];
+    await log.append(topic, padded(["a"]));
     const reading = follow(log, topic);
     await reading.until("a");
     await admin.nats.request(`conclave.${topic}`, "b", { timeout: 60_000 });
@@ -149,12 +152,12 @@ describe.runIf(hasNats)("a reader", () => {
 
   test("that is up to date hears nothing of its old records expiring", async () => {
     const { url } = await startNats();
-    const [log, topic] = [await open(`${url}?retentionSeconds=2`), newTopic()];
+    const [log, topic] = [await connected(`${url}?retentionSeconds=2`), newTopic()];
     const reading = follow(log, topic);
-    await Promise.all([reading.until("a"), log.append(topic, records(["a"]))]);
+    await Promise.all([reading.until("a"), log.append(topic, padded(["a"]))]);
     const following = reading.until("b");
     await expect.poll(() => log.head(topic), { interval: 100 }).toBe(0);
-    await log.append(topic, records(["b"]));
+    await log.append(topic, padded(["b"]));
     expect(await following).toEqual(["a", "b"]);
   });
 });

@@ -2,6 +2,7 @@ import { startRelay } from "agent-conclave/relay";
 import { onTestFinished } from "vitest";
 import type { Transport } from "../../src/transport/log.js";
 import { memoryTransport } from "../../src/transport/memory.js";
+import { hasNats, startNats } from "./nats.js";
 
 /** A relay on a free port that is closed when the test ends. */
 export async function testRelay(options = {}) {
@@ -15,3 +16,10 @@ export const backends: Array<{ name: string; start(): Promise<string | Transport
   { name: "memory", start: async () => memoryTransport() },
   { name: "gRPC", start: async () => (await testRelay()).url },
 ];
+
+if (hasNats) {
+  backends.push(
+    { name: "NATS", start: async () => (await startNats()).url },
+    { name: "gRPC over NATS", start: async () => (await testRelay({ nats: (await startNats()).url })).url },
+  );
+}

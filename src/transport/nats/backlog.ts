@@ -3,11 +3,13 @@ import { createInbox, type Msg } from "@nats-io/transport-node";
 import { deferred, ignore, onAbort } from "../../core/async.js";
 import { copy } from "../../core/bytes.js";
 import type { LogRecord } from "../log.js";
-import { weightOf } from "../records.js";
+import { totalWeight, weightOf } from "../records.js";
 import { call } from "./api.js";
 import { recordSubject } from "./provision.js";
 import type { Stream } from "./stream.js";
 
+/** A batch is lost if its link is cut, so batches start small and double: even a flapping link makes progress. */
+const FIRST_BATCH_BYTES = 32 * 1024;
 const BATCH_BYTES = 2 * 1024 * 1024;
 const BATCH_RECORDS = 1024;
 /** Up to this many records, asking for each is quicker than making a consumer. */
@@ -27,6 +29,8 @@ export class Backlog {
   readonly #topic: string;
   #consumer: { name: string; delivered: number; position: number } | undefined;
   #batchesUntilConsumer = 1;
+  #wantedBytes = FIRST_BATCH_BYTES;
+  #wantedRecords = 1;
 
   constructor(stream: Stream, topic: string) {
     this.#stream = stream;
@@ -35,12 +39,24 @@ export class Backlog {
 
   /** The next records after a position, or none if there are none. It need not look beyond `end`. */
   async next(after: number, end: number): Promise<LogRecord[]> {
+    const records = await this.#fetch(after, end);
+    this.#wantedBytes = Math.min(BATCH_BYTES, 2 * this.#wantedBytes);
+    this.#wantedRecords = Math.min(
+      BATCH_RECORDS,
+      Math.ceil((this.#wantedBytes * records.length) / totalWeight(records.map(({ data }) => data))) || 1,
+    );
+    return records;
+  }
+
+  async #fetch(after: number, end: number): Promise<LogRecord[]> {
     if (this.#consumer?.position !== after) this.close();
     if (!this.#consumer && this.#batchesUntilConsumer-- <= 0) await this.#createConsumer(after);
     const records = this.#consumer ? await this.#stream.reads.take(() => this.#pull()) : [];
     if (records.length > 0) return records;
     this.close();
-    for (let position = after, weight = 0; position < end && records.length < SINGLE_READS && weight < BATCH_BYTES; ) {
+    let position = after;
+    let weight = 0;
+    while (position < end && records.length < SINGLE_READS && weight < this.#wantedBytes) {
       const record = await this.#stream.next(this.#topic, position);
       if (!record) break;
       records.push(record);
@@ -95,13 +111,13 @@ export class Backlog {
         consumer.position = delivery.position;
         records.push({ position: delivery.position, data: copy(message.data) });
         silence.refresh();
-        if (delivery.pending > 0 && records.length < BATCH_RECORDS) return;
+        if (delivery.pending > 0 && records.length < this.#wantedRecords) return;
       }
       finish();
     };
     const inbox = createInbox();
     const stops = [link.subscribe(inbox, take, finish), onAbort(link.signal, finish)];
-    const request = JSON.stringify({ batch: BATCH_RECORDS, max_bytes: BATCH_BYTES, no_wait: true });
+    const request = JSON.stringify({ batch: this.#wantedRecords, max_bytes: BATCH_BYTES, no_wait: true });
     link.publish(`$JS.API.CONSUMER.MSG.NEXT.${settings.name}.${consumer.name}`, request, inbox);
     await done.promise;
     clearTimeout(silence);

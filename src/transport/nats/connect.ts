@@ -25,8 +25,6 @@ import { parseSettings, type Server, type Settings } from "./settings.js";
 import { Stream } from "./stream.js";
 
 const DIAL_TIMEOUT_MS = 10_000;
-/** A link that lasted this long resets the back-off. */
-const STABLE_MS = 1000;
 /** Above what an agent lets its sends reach, so that the agent's own limit speaks first. */
 const MAX_PENDING_WEIGHT = 2 * MAX_UNCONFIRMED_BYTES;
 
@@ -178,9 +176,8 @@ class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements
       const server = servers[this.#serverIndex++ % servers.length] as Server;
       try {
         const stream = await this.#connect(server, this.#stream ? DIAL_TIMEOUT_MS : firstDialTimeoutMs, lifetime);
-        const since = performance.now();
         await this.#use(stream);
-        if (performance.now() - since >= STABLE_MS) attempt = 0;
+        attempt = 0;
       } catch (error) {
         this.#failure = asConclaveError(error, "unavailable", "the server's answer made no sense");
         lifetime.abort(this.#failure);

@@ -78,5 +78,8 @@ function explain({ url }: Server, cause: unknown): ConclaveError {
     const advice = "Use tls://, check the host name, and give the authority that signed it in auth.tls.ca.";
     return new ConclaveError("untrusted", `The certificate of ${url} is not trusted (${reason}). ${advice}`, { cause });
   }
+  if (message.includes("does not support 'tls'")) {
+    return new ConclaveError("untrusted", `NATS at ${url} offers no TLS. Turn it on there, or use nats://.`, { cause });
+  }
   return new ConclaveError("unavailable", reason, { cause });
 }

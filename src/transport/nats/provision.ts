@@ -30,7 +30,7 @@ function create(link: Link, settings: StreamSettings, replicas: number): Promise
     storage: "file",
     num_replicas: replicas,
     retention: "limits",
-    max_age: settings.retentionSeconds * 1e9,
+    max_age: Math.round(settings.retentionSeconds * 1000) * 1e6,
     max_bytes: settings.maxBytes ?? -1,
     discard: "new",
     deny_delete: true,

@@ -44,7 +44,7 @@ const PARAMETERS = new Map<string, [valid: RegExp, expected: string]>([
   ["stream", [/^[\w-]{1,64}$/, "1 to 64 letters, digits, _ or -"]],
   ["prefix", [/^(?=.{1,128}$)[\w-]+(\.[\w-]+)*$/, "words of letters, digits, _ or -, with dots between"]],
   ["replicas", [/^[1-5]$/, "a number from 1 to 5"]],
-  ["retentionSeconds", [/^[1-9]\d{0,8}$/, "a whole number of seconds"]],
+  ["retentionSeconds", [/^(?=.*[1-9])\d{1,9}(\.\d)?$/, "a positive number of seconds"]],
   ["maxBytes", [/^[1-9]\d{0,14}$/, "a whole number of bytes"]],
 ]);
 
