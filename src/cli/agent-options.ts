@@ -2,21 +2,19 @@
 import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { type Command, Option } from "commander";
-import { ConclaveError, hasCode } from "../core/errors.js";
+import { ConclaveError } from "../core/errors.js";
 import { parseName } from "../core/names.js";
-import { printable } from "../core/text.js";
 import type { Agent } from "../index.js";
 import { readSecretFile } from "./arguments.js";
-import { withCure } from "./failure.js";
 import { homeOf, readSettings, type Settings, writeSettings } from "./home.js";
 import { addIdentityOptions, identityFromOptions } from "./identity-options.js";
 import { atExit, stopSignal } from "./lifetime.js";
-import { warn } from "./output.js";
+import { noteIfSlow, warn } from "./output.js";
 import {
   addCredentialOptions,
   type CredentialOptions,
   chooseRelay,
-  type RelayChoice,
+  explained,
   relayAuth,
   withoutCredentials,
 } from "./relay-choice.js";
@@ -40,8 +38,6 @@ export interface OpenOptions {
   relay?: string | undefined;
   /** For when no name is given or remembered. Default: a random one under `local/`. */
   defaultName?: string;
-  /** Default: warnings go to stderr. */
-  onWarning?: (warning: ConclaveError) => void;
 }
 
 /** Adds `--name`, `--relay`, `--home`, and the options for the passphrase, relay credentials and identity. */
@@ -69,7 +65,8 @@ export function otherName(kept: string, given: string): ConclaveError {
   return new ConclaveError("invalid_argument", message);
 }
 
-function folderOf(home: string, store: OpenOptions["store"]): string | undefined {
+/** The folder of a store under the home. */
+export function folderOf(home: string, store: OpenOptions["store"]): string | undefined {
   if (store === "memory") return undefined;
   return store === "home" ? home : join(home, "stores", encodeURIComponent(store.sub).replace(/[.*]/g, "_"));
 }
@@ -82,19 +79,21 @@ function rememberedFor(home: string, folder: string | undefined): Settings {
   return { relay, relayFromToken, credentials };
 }
 
-function explained(error: unknown, relay: RelayChoice): unknown {
-  const address = printable(withoutCredentials(relay.address));
-  if (hasCode(error, "unavailable") && !error.message.includes("conclave relay")) {
-    return withCure(error, 'Start a relay with "conclave relay", or name another with --relay.');
-  }
-  if (!hasCode(error, "unauthenticated")) return error;
-  return relay.fromToken
-    ? withCure(error, `No credentials go to an address that came from a token. To send them, add --relay ${address}.`)
-    : withCure(error, "The command takes them from CONCLAVE_API_KEY, --api-key-file, --relay-cert or --nats-creds.");
+export function passphraseOf({ passphraseFile }: AgentCommandOptions): string | undefined {
+  return passphraseFile
+    ? readSecretFile(passphraseFile, "passphrase file")
+    : process.env.CONCLAVE_PASSPHRASE || undefined;
 }
 
-/** Opens the agent that the options describe, and remembers them. It is closed when the command ends. */
+/** Opens the agent that the options describe, and remembers them. Its warnings go to stderr. It is closed when the command ends. */
 export async function openAgent(options: AgentCommandOptions, how: OpenOptions): Promise<Agent> {
+  const agent = await startAgent(options, how);
+  atExit(() => agent.close());
+  return agent.on("warning", (warning) => warn(warning.message));
+}
+
+/** Like `openAgent`, but warnings and closing are the caller's. */
+export async function startAgent(options: AgentCommandOptions, how: OpenOptions): Promise<Agent> {
   const signal = stopSignal();
   const home = homeOf(options);
   const folder = folderOf(home, how.store);
@@ -103,36 +102,36 @@ export async function openAgent(options: AgentCommandOptions, how: OpenOptions):
     givenName(options) ?? remembered.name ?? how.defaultName ?? `local/agent/${randomBytes(4).toString("hex")}`;
   if (remembered.hasChannels && remembered.name && remembered.name !== name) throw otherName(remembered.name, name);
   const relay = chooseRelay(options, remembered, how.relay);
-  const passphrase = options.passphraseFile
-    ? readSecretFile(options.passphraseFile, "passphrase file")
-    : process.env.CONCLAVE_PASSPHRASE || undefined;
+  const address = withoutCredentials(relay.address);
 
   const { createAgent } = await import("../index.js");
-  const agent = await createAgent({
+  const opening = createAgent({
     name,
     relay: relay.address,
     auth: relayAuth(relay),
-    ...(folder && { dataDir: join(folder, "agent"), passphrase }),
+    ...(folder && { dataDir: join(folder, "agent"), passphrase: passphraseOf(options) }),
     ...(await identityFromOptions(options)),
     signal,
-  }).catch((error: unknown) => {
+  });
+  const agent = await noteIfSlow(`Waiting for the relay at ${address}…`, opening).catch((error: unknown) => {
     throw explained(error, relay);
   });
-  atExit(() => agent.close());
-  agent.on("warning", how.onWarning ?? ((warning) => warn(warning.message)));
+  if (!folder) return agent;
 
-  if (folder) {
-    const remember = (): void =>
-      writeSettings(folder, {
-        name,
-        id: agent.id,
-        relay: withoutCredentials(relay.address),
-        relayFromToken: relay.fromToken,
-        hasChannels: agent.channels().length > 0,
-        credentials: relay.credentials,
-      });
+  const remember = (): void =>
+    writeSettings(folder, {
+      name,
+      id: agent.id,
+      relay: address,
+      relayFromToken: relay.fromToken,
+      hasChannels: agent.channels().length > 0,
+      credentials: relay.credentials,
+    });
+  try {
     remember();
-    agent.on("channel", remember);
+  } catch (error) {
+    await agent.close();
+    throw error;
   }
-  return agent;
+  return agent.on("channel", remember);
 }

@@ -12,7 +12,15 @@ interface CommandModule {
 
 /** The modules that define commands, by the commands that each defines. Only the one that is run gets loaded. */
 const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> = [
+  [["create", "channels", "rotate", "leave", "delete", "whoami"], () => import("./commands/channels.js")],
+  [["invite", "revoke", "join", "accept"], () => import("./commands/tokens.js")],
+  [["send"], () => import("./commands/send.js")],
+  [["listen"], () => import("./commands/listen.js")],
+  [["chat"], () => import("./commands/chat.js")],
+  [["members", "add", "remove", "role"], () => import("./commands/members.js")],
+  [["daemon"], () => import("./commands/daemon.js")],
   [["ca"], () => import("./commands/ca.js")],
+  [["mcp"], () => import("./commands/mcp.js")],
 ];
 
 /** Moves `--home`, `--name`, `--relay` and `--json` from before the command to after it, so that an alias can hold them. */

@@ -72,3 +72,19 @@ export function table(rows: string[][]): string {
   const line = (row: string[]): string => row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join("  ");
   return rows.map((row) => line(row).trimEnd()).join("\n");
 }
+
+/** Says what `work` is waiting for, if it takes more than a few seconds. */
+export async function noteIfSlow<T>(text: string, work: Promise<T>, afterMs = 3000): Promise<T> {
+  const timer = setTimeout(note, afterMs, text);
+  try {
+    return await work;
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Reports a deed: `data` on stdout with `--json`, else a sentence on stderr. */
+export function report(data: object, sentence: string): void {
+  if (json) print(data);
+  else note(sentence);
+}

@@ -1,15 +1,14 @@
 // Which relay a command uses, and whether credentials may go there.
 import { resolve } from "node:path";
 import { type Command, Option } from "commander";
-import { ConclaveError } from "../core/errors.js";
+import { ConclaveError, hasCode } from "../core/errors.js";
 import { readTextFile } from "../core/files.js";
-import { DEFAULT_RELAY_PORT } from "../core/limits.js";
 import { printable } from "../core/text.js";
 import type { AgentOptions } from "../index.js";
+import { DEFAULT_RELAY, parseAddress } from "../transport/address.js";
 import { readSecretFile } from "./arguments.js";
+import { withCure } from "./failure.js";
 import type { Settings } from "./home.js";
-
-export const DEFAULT_RELAY = `grpc://127.0.0.1:${DEFAULT_RELAY_PORT}`;
 
 const FILE_OPTIONS = [
   ["apiKeyFile", "--api-key-file", "CONCLAVE_API_KEY_FILE", "the relay's API key or JWT (or set CONCLAVE_API_KEY)"],
@@ -33,22 +32,15 @@ export function addCredentialOptions(command: Command): void {
   );
 }
 
-/** An address without the user name and password that it may hold. */
+/** An address in its plain spelling, without the user name and password that it may hold. */
 export function withoutCredentials(address: string): string {
-  return address.replace(/(^|,|:\/\/)[^/,]*@/g, "$1");
+  return parseAddress(address)
+    .map(({ url }) => url)
+    .join(",");
 }
 
 function serversOf(address: string): string[] {
-  return withoutCredentials(address)
-    .toLowerCase()
-    .split(",")
-    .map((server) =>
-      server
-        .trim()
-        .replace(/\/$/, "")
-        .replace(/\/\/localhost(?=:|$)/, "//127.0.0.1"),
-    )
-    .map((server) => (/:\d+$/.test(server) ? server : `${server}:${/^grpc/.test(server) ? DEFAULT_RELAY_PORT : 4222}`));
+  return parseAddress(address).map(({ url }) => url.replace("//localhost:", "//127.0.0.1:"));
 }
 
 /** Whether two addresses, each of which may list several servers, name a server in common. */
@@ -84,7 +76,7 @@ export function chooseRelay(
   tokenRelay: string | undefined,
 ): RelayChoice {
   const chosenBefore = remembered.relayFromToken ? undefined : remembered.relay;
-  const variable = process.env.CONCLAVE_RELAY || undefined;
+  const variable = process.env.CONCLAVE_RELAY?.trim() || undefined;
   let configured = options.relay || undefined;
   let address = configured ?? variable ?? remembered.relay ?? DEFAULT_RELAY;
   if (!configured && tokenRelay) {
@@ -94,7 +86,11 @@ export function chooseRelay(
     configured = [variable, chosenBefore].find((each) => each && sameRelay(each, tokenRelay));
     if (!variable && !chosenBefore && sameRelay(DEFAULT_RELAY, tokenRelay)) configured = DEFAULT_RELAY;
     address = configured ?? tokenRelay;
-  } else if (!configured && (variable || !remembered.relayFromToken)) {
+  } else if (!configured && remembered.relayFromToken && remembered.relay) {
+    // Channels that were joined by token stay where they are, whatever relay the environment names for other uses.
+    if (variable && (!remembered.hasChannels || sameRelay(variable, remembered.relay))) configured = variable;
+    address = configured ?? remembered.relay;
+  } else {
     configured = address;
   }
 
@@ -127,4 +123,29 @@ export function relayAuth({ credentials, fromToken }: RelayChoice): NonNullable<
     natsCreds,
     insecure: insecureCredentials,
   };
+}
+
+/** The library's names for its options, and the command's. */
+const OPTION_NAMES: Array<[RegExp, string]> = [
+  [/auth\.tls\.(ca|cert|key)/g, "--relay-$1"],
+  [/auth\.tls/g, "--relay-cert with --relay-key"],
+  [/auth\.insecure/g, "--insecure-credentials"],
+  [/auth\.natsCreds/g, "--nats-creds"],
+  [/auth\.token/g, "--api-key-file"],
+];
+
+/** A failure to connect or to open the store, with its cure in the command's terms. */
+export function explained(failure: unknown, relay: RelayChoice): unknown {
+  if (!(failure instanceof ConclaveError)) return failure;
+  const message = OPTION_NAMES.reduce((text, [name, flag]) => text.replace(name, flag), failure.message);
+  const error = new ConclaveError(failure.code, message, { cause: failure });
+  if (!hasCode(failure, "unauthenticated")) return error;
+  if (/passphrase/i.test(message)) return withCure(error, "Set CONCLAVE_PASSPHRASE, or add --passphrase-file.");
+  if (!relay.fromToken)
+    return withCure(error, "Set CONCLAVE_API_KEY, or add --api-key-file, --relay-cert or --nats-creds.");
+  const address = withoutCredentials(relay.address);
+  return withCure(
+    error,
+    `No credentials go to an address that came from a token. To send them, add --relay ${address}.`,
+  );
 }

@@ -1,0 +1,215 @@
+// Messages between the library and whoever shows them.
+//
+// The library counts a message as handled at the next read or a clean close. So a channel is read again only when all
+// that it gave has been acknowledged, and before a clean close whatever has not been goes on a shelf, from which the
+// next holder of the home serves it first. After a crash the library itself gives those messages again.
+import { isUtf8 } from "node:buffer";
+import { Condition, ignore, nextTurn, scoped } from "../../core/async.js";
+import { view } from "../../core/bytes.js";
+import { ConclaveError, hasCode } from "../../core/errors.js";
+import type { Channel, Message } from "../../index.js";
+import { type GapEvent, type MessageRecord, receiptOf } from "./protocol.js";
+import { decodeItem, encodeItem, numberedKey, type Shelf } from "./shelf.js";
+
+const MAX_BATCH = 256;
+/** A batch ends with the message that takes it past this size. */
+const BATCH_BYTES = 4 * 2 ** 20;
+/** JSON can spend six bytes on one of text, so longer text travels as base64. */
+const MAX_TEXT_BYTES = 8 * 2 ** 20;
+const MAX_GAPS = 16;
+const LONG_READ_MS = 3_600_000;
+
+interface Held {
+  record: MessageRecord;
+  /** Its key, if it is on the shelf. */
+  key?: string;
+}
+
+/** A channel's share. It outlasts the channel until it is empty. */
+export interface Queue {
+  readonly name: string;
+  readonly id: string;
+  channel?: Channel;
+  /** Why the channel can no longer be read. */
+  failure?: unknown;
+  held: Held[];
+  gaps: GapEvent[];
+  reading?: Promise<void> | undefined;
+  reader?: object | undefined;
+}
+
+export interface Batch {
+  messages: MessageRecord[];
+  gaps: GapEvent[];
+}
+
+function toRecord(channel: Channel, message: Message): MessageRecord {
+  const { id, from, protocol, contentType, headers, payload } = message;
+  const isText = headers.filename === undefined && payload.length <= MAX_TEXT_BYTES && isUtf8(payload);
+  const content = isText ? { text: message.text() } : { base64: view(payload).toString("base64") };
+  // The sender's clock may give a time that no date can hold.
+  const sentAt = message.sentAt.toJSON() ?? new Date(0).toJSON();
+  return { channel: channel.name, channelId: channel.id, id, from, sentAt, protocol, contentType, headers, ...content };
+}
+
+export class Unread {
+  readonly #shelf: Shelf;
+  readonly #queues = new Map<string, Queue>();
+  readonly #changed = new Condition();
+  readonly #closing = new AbortController();
+
+  constructor(shelf: Shelf) {
+    this.#shelf = shelf;
+  }
+
+  /** Takes over what an earlier holder left. Call it before the first `receive`. */
+  async load(): Promise<void> {
+    if (!this.#shelf.exists) return;
+    for (const [key, bytes] of (await this.#shelf.open()).scan("")) {
+      const record = decodeItem<MessageRecord>(bytes);
+      this.#queueOf(record.channel, record.channelId).held.push({ record, key });
+    }
+  }
+
+  track(channel: Channel): void {
+    Object.assign(this.#queueOf(channel.name, channel.id), { channel, failure: undefined });
+    this.#changed.notify();
+  }
+
+  /** Keeps a gap for the channel's next reader. */
+  noteGap(gap: GapEvent): void {
+    const { gaps } = this.#queueOf(gap.channel, gap.channelId);
+    if (gaps.length < MAX_GAPS) gaps.push(gap);
+    this.#changed.notify();
+  }
+
+  /** The channels that are open, or that have ended and may have messages left. */
+  queues(): Queue[] {
+    return [...this.#queues.values()].filter((queue) => queue.held.length > 0 || (queue.channel && !queue.failure));
+  }
+
+  /** The queue with this id, even if it has ended. */
+  queue(id: string): Queue | undefined {
+    return this.#queues.get(id);
+  }
+
+  /**
+   * The oldest messages that have not been acknowledged, else the next, else none at the timeout. The channel is the
+   * reader's until `release`. Without `only`, it reads every channel that no other reader has.
+   */
+  async receive(
+    reader: object,
+    only: Queue | undefined,
+    max: number,
+    timeoutMs: number,
+    signal: AbortSignal,
+  ): Promise<Batch> {
+    if (only?.reader && only.reader !== reader) {
+      const message = `Another command is reading ${only.name}, and each message goes to one reader. Stop that command first.`;
+      throw new ConclaveError("locked", message);
+    }
+    const claim = (): Queue[] => {
+      const mine = (only ? [only] : this.queues()).filter((queue) => (queue.reader ?? reader) === reader);
+      for (const queue of mine) queue.reader = reader;
+      return mine;
+    };
+    await Promise.all(claim().map((queue) => this.#read(queue, max, 0)));
+    const deadline = performance.now() + timeoutMs;
+    for (;;) {
+      signal.throwIfAborted();
+      const queues = claim();
+      const batch = this.#batch(queues, max);
+      if (batch.messages.length > 0 || batch.gaps.length > 0) return batch;
+      if (only && (only.failure || !only.channel)) throw only.failure ?? ended(only);
+      const left = deadline - performance.now();
+      if (left <= 0) return batch;
+      for (const queue of queues) void this.#read(queue, max, LONG_READ_MS);
+      await scoped({ signals: [signal], timeoutMs: left }, (scope) => this.#changed.wait(scope)).catch(ignore);
+    }
+  }
+
+  async acknowledge(receipts: string[]): Promise<void> {
+    const handled = new Set(receipts);
+    const shelved: string[] = [];
+    for (const queue of this.#queues.values()) {
+      queue.held = queue.held.filter(({ record, key }) => {
+        const done = handled.has(receiptOf(record));
+        if (done && key) shelved.push(key);
+        return !done;
+      });
+    }
+    if (shelved.length > 0) (await this.#shelf.open()).write(shelved.map((key) => [key, undefined]));
+  }
+
+  release(reader: object): void {
+    for (const queue of this.#queues.values()) if (queue.reader === reader) queue.reader = undefined;
+    this.#changed.notify();
+  }
+
+  /** Shelves what is unacknowledged. The agent must not be closed cleanly unless this succeeds. */
+  async close(): Promise<void> {
+    this.#closing.abort();
+    const queues = [...this.#queues.values()];
+    await Promise.all(queues.map((queue) => queue.reading));
+    const fresh = queues.flatMap((queue) => queue.held).filter(({ key }) => !key);
+    if (fresh.length > 0) {
+      const store = await this.#shelf.open();
+      const last = Number(store.keys("", { limit: 1, reverse: true })[0] ?? 0);
+      store.write(
+        fresh.map(({ record }, index) => [numberedKey(last + index + 1), encodeItem(record)]),
+        { flush: true },
+      );
+    }
+    await this.#shelf.close();
+  }
+
+  #queueOf(name: string, id: string): Queue {
+    const queue = this.#queues.get(id) ?? { name, id, held: [], gaps: [] };
+    this.#queues.set(id, queue);
+    return queue;
+  }
+
+  /** Fetches from the library, if all that it gave before is acknowledged. A long read outlives its caller. */
+  #read(queue: Queue, max: number, timeoutMs: number): Promise<void> {
+    const { channel } = queue;
+    const { signal } = this.#closing;
+    if (queue.reading) return nextTurn();
+    if (!channel || queue.failure || queue.held.length > 0 || signal.aborted) return Promise.resolve();
+    queue.reading = channel
+      .receive({ max: Math.min(max, MAX_BATCH), timeoutMs, signal })
+      .then(
+        (messages) => {
+          queue.held.push(...messages.map((message) => ({ record: toRecord(channel, message) })));
+        },
+        (error: unknown) => {
+          if (!hasCode(error, "aborted") && queue.channel === channel) queue.failure = error;
+        },
+      )
+      .finally(() => {
+        queue.reading = undefined;
+        this.#changed.notify();
+      });
+    return queue.reading;
+  }
+
+  #batch(queues: Queue[], max: number): Batch {
+    const messages: MessageRecord[] = [];
+    let bytes = 0;
+    for (const queue of queues) {
+      if (queue.held.length === 0 || messages.length >= max) continue;
+      // To the back of the line, so that a busy channel cannot starve the others.
+      this.#queues.delete(queue.id);
+      this.#queues.set(queue.id, queue);
+      for (const { record } of queue.held) {
+        if (messages.length >= max || bytes > BATCH_BYTES) break;
+        messages.push(record);
+        bytes += (record.text ?? record.base64 ?? "").length;
+      }
+    }
+    return { messages, gaps: queues.flatMap((queue) => queue.gaps.splice(0)) };
+  }
+}
+
+function ended(queue: Queue): ConclaveError {
+  return new ConclaveError("closed", `This agent is no longer in ${queue.name}. Ask a moderator for a new token.`);
+}
