@@ -18,6 +18,7 @@ const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> =
   [["listen"], () => import("./commands/listen.js")],
   [["chat"], () => import("./commands/chat.js")],
   [["members", "add", "remove", "role"], () => import("./commands/members.js")],
+  [["doctor"], () => import("./commands/doctor.js")],
   [["daemon"], () => import("./commands/daemon.js")],
   [["ca"], () => import("./commands/ca.js")],
   [["mcp"], () => import("./commands/mcp.js")],

@@ -1,3 +1,4 @@
-export type { JsonRpcMessage } from "./frame.js";
-export { type McpService, type ServeMcpOptions, serveMcp } from "./serve.js";
+export type { McpService } from "../adapter/mcp/callers.js";
+export type { JsonRpcMessage } from "../adapter/mcp/frame.js";
+export { type ServeMcpOptions, serveMcp } from "./serve.js";
 export { type McpTransport, mcpTransport } from "./transport.js";

@@ -1,7 +1,7 @@
+import { ConversationLink } from "../adapter/mcp/conversation-link.js";
+import { frameOf, type JsonRpcMessage } from "../adapter/mcp/frame.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import type { Channel, Conversation, Member } from "../index.js";
-import { ConversationLink } from "./conversation-link.js";
-import { frameOf, type JsonRpcMessage } from "./frame.js";
 
 /**
  * What the official SDK's clients and servers connect to, in its 1.x and 2.x lines alike. It has no `sessionId`,

@@ -1,5 +1,5 @@
-import { ConclaveError } from "../core/errors.js";
-import type { Member } from "../index.js";
+import { ConclaveError } from "../../core/errors.js";
+import type { Member } from "../../index.js";
 import type { Frame } from "./frame.js";
 
 /** One end of a two-way stream of JSON-RPC messages: a conversation, a child process, an HTTP server. */

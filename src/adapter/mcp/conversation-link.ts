@@ -1,7 +1,7 @@
-import { abortable, ignore } from "../core/async.js";
-import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
-import { printable, quoted } from "../core/text.js";
-import type { Channel, CloseReason, Conversation, Envelope, Member, Message, Session } from "../index.js";
+import { abortable, ignore } from "../../core/async.js";
+import { asConclaveError, ConclaveError, hasCode } from "../../core/errors.js";
+import { printable, quoted } from "../../core/text.js";
+import type { Channel, CloseReason, Conversation, Envelope, Member, Message, Session } from "../../index.js";
 import {
   answeredId,
   asId,
