@@ -57,6 +57,8 @@ export interface Connection extends Log, EventSource<{ status: [status: Connecti
   /** The address as tokens carry it: never with credentials. */
   readonly address: string;
   readonly status: ConnectionStatus;
+  /** How far the relay's clock is ahead of this one, to about a second, if it tells. For diagnosis: nothing trusts it. */
+  clockOffsetMs?(signal: AbortSignal): Promise<number | undefined>;
 }
 
 declare const brand: unique symbol;

@@ -42,6 +42,7 @@ class GrpcConnection extends Emitter<{ status: [status: ConnectionStatus] }> imp
   /** Notified by every call. */
   readonly #wanted = new Condition();
   #endpointIndex = 0;
+  #clockOffsetMs: number | undefined;
   #running: Promise<void> | undefined;
 
   constructor(endpoints: readonly Endpoint[], credentials: Credentials) {
@@ -97,6 +98,10 @@ class GrpcConnection extends Emitter<{ status: [status: ConnectionStatus] }> imp
     checkTopic(topic);
     this.#begin(0, signal);
     return this.#multiplexer.call({ $case: "head", value: topic }, signal);
+  }
+
+  async clockOffsetMs(): Promise<number | undefined> {
+    return this.#clockOffsetMs;
   }
 
   async close(): Promise<void> {
@@ -182,6 +187,7 @@ class GrpcConnection extends Emitter<{ status: [status: ConnectionStatus] }> imp
         link = new Link(endpoint, { token, secureContext }, (event) => this.#multiplexer.receive(event));
         const { maxRecordBytes } = await link.ready.promise;
         this.maxRecordBytes = Math.min(maxRecordBytes || MAX_RECORD_BYTES, MAX_RECORD_BYTES);
+        this.#clockOffsetMs = link.clockOffsetMs;
         return link;
       });
     } catch (error) {

@@ -26,6 +26,8 @@ export class Link {
   readonly ready = deferred<RelayReady>();
   /** Why the link ended. An `unavailable` message is a clause, to follow the relay's address. */
   readonly ended = deferred<ConclaveError>();
+  /** From the `date` of the relay's response, which counts whole seconds. */
+  clockOffsetMs: number | undefined;
   readonly #endpoint: Endpoint;
   readonly #socket: Socket;
   readonly #session: ClientHttp2Session;
@@ -97,6 +99,8 @@ export class Link {
     const finish = (): void => this.end(status ?? new ConclaveError("unavailable", "the connection was closed"));
     this.#stream
       .on("response", (headers) => {
+        const time = Date.parse(headers.date ?? "");
+        if (!Number.isNaN(time)) this.clockOffsetMs = time + 500 - Date.now();
         if (headers[":status"] === 200 && headers["grpc-status"] === undefined) return;
         this.end(this.#statusError(headers));
       })

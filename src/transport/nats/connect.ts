@@ -1,4 +1,5 @@
 // The log on NATS JetStream: one stream, in which each topic is a subject and each position a stream sequence.
+import { randomBytes } from "node:crypto";
 import {
   abortable,
   backoffMs,
@@ -138,6 +139,15 @@ class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements
         await this.#pause(failures, signal);
       }
     }
+  }
+
+  /** Server 2.9 tells its time only as that of a stored record, so one byte goes to a topic that nobody reads. */
+  async clockOffsetMs(signal: AbortSignal): Promise<number | undefined> {
+    const topic = randomBytes(16).toString("hex");
+    await this.append(topic, [new Uint8Array(1)], signal);
+    const now = Date.now();
+    const time = await abortable((await this.#current(signal)).lastTime(topic), signal);
+    return time && time - now;
   }
 
   async close(): Promise<void> {

@@ -56,6 +56,17 @@ export class Stream {
     }
   }
 
+  /** When the server stored the topic's last record. */
+  async lastTime(topic: string): Promise<number | undefined> {
+    const selector = { last_by_subj: recordSubject(this.settings, topic) };
+    const answer = await call<{ message: { time: string } }>(
+      this.link,
+      `STREAM.MSG.GET.${this.settings.name}`,
+      selector,
+    );
+    return answer.error ? undefined : Date.parse(answer.message.time) || undefined;
+  }
+
   last(topic: string): Promise<LogRecord | undefined> {
     return this.#get(topic, { last_by_subj: recordSubject(this.settings, topic) });
   }
