@@ -21,6 +21,8 @@ const LAYERS = {
 };
 /** These may import core/, the helpers in adapter/ and the package's public entry points. */
 const ADAPTERS = ["adapter", "http", "mcp", "a2a", "acp", "map", "bridge", "cli"];
+/** What the command may import beyond that: it diagnoses relays and channels, and keeps stores beside the agent's. */
+const FOR_CLI = ["agent/inspect.ts", "store/open.ts", "store/store.ts", "transport/address.ts", "transport/connect.ts"];
 /** Libraries that one folder alone may import. */
 const CONFINED = { "ts-mls": "mls" };
 
@@ -35,7 +37,7 @@ const folderOf = (file) => (file.includes("/") ? file.split("/")[0] : ".");
 
 function mayImport(from, target) {
   const to = folderOf(target);
-  if (from === to) return true;
+  if (from === to || (from === "cli" && FOR_CLI.includes(target))) return true;
   if (!ADAPTERS.includes(from)) return LAYERS[from]?.includes(to);
   return to === "core" || to === "adapter" || entryPoints.includes(target);
 }

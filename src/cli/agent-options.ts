@@ -16,6 +16,7 @@ import {
   chooseRelay,
   explained,
   relayAuth,
+  sameRelay,
   withoutCredentials,
 } from "./relay-choice.js";
 
@@ -117,6 +118,9 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
     throw explained(error, relay);
   });
   if (!folder) return agent;
+  if (remembered.hasChannels && remembered.relay && !sameRelay(remembered.relay, address)) {
+    warn(`This agent's channels were on ${remembered.relay}. From now on it looks for them on ${address}.`);
+  }
 
   const remember = (): void =>
     writeSettings(folder, {

@@ -53,6 +53,10 @@ export function reportFailure(error: unknown): number {
   const { code, message } = describeError(error);
   printError(code, message);
   if (process.env.CONCLAVE_DEBUG) process.stderr.write(`${harmless(inspect(error))}\n`);
+  return exitCodeOf(code);
+}
+
+export function exitCodeOf(code: ErrorCode | "internal"): number {
   return code === "internal" ? 1 : EXIT_CODES[code];
 }
 

@@ -135,13 +135,13 @@ const OPTION_NAMES: Array<[RegExp, string]> = [
 ];
 
 /** A failure to connect or to open the store, with its cure in the command's terms. */
-export function explained(failure: unknown, relay: RelayChoice): unknown {
+export function explained(failure: unknown, relay?: RelayChoice): unknown {
   if (!(failure instanceof ConclaveError)) return failure;
   const message = OPTION_NAMES.reduce((text, [name, flag]) => text.replace(name, flag), failure.message);
   const error = new ConclaveError(failure.code, message, { cause: failure });
   if (!hasCode(failure, "unauthenticated")) return error;
   if (/passphrase/i.test(message)) return withCure(error, "Set CONCLAVE_PASSPHRASE, or add --passphrase-file.");
-  if (!relay.fromToken)
+  if (!relay?.fromToken)
     return withCure(error, "Set CONCLAVE_API_KEY, or add --api-key-file, --relay-cert or --nats-creds.");
   const address = withoutCredentials(relay.address);
   return withCure(
