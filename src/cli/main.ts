@@ -20,6 +20,7 @@ const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> =
   [["members", "add", "remove", "role"], () => import("./commands/members.js")],
   [["doctor"], () => import("./commands/doctor.js")],
   [["daemon"], () => import("./commands/daemon.js")],
+  [["relay"], () => import("./commands/relay.js")],
   [["ca"], () => import("./commands/ca.js")],
   [["mcp"], () => import("./commands/mcp.js")],
 ];

@@ -3,19 +3,14 @@ import { asConclaveError, ConclaveError } from "../core/errors.js";
 import { ClientFrame, ServerFrame } from "../core/generated/relay.js";
 import { FrameWriter } from "../transport/grpc/frame-writer.js";
 import { LINK_PATH } from "../transport/grpc/protocol.js";
+import type { Gate } from "./auth/gate.js";
+import type { Grant } from "./auth/grant.js";
 import type { Context } from "./context.js";
 import { endCall, type LinkCall, Peer } from "./peer.js";
 import { type Limits, Tenants } from "./tenants.js";
 
-/** The result of checking a client's credentials. */
-export interface Grant {
-  /** Whom limits are counted against. */
-  readonly principal: string;
-  /** Throws `unauthenticated` once the credentials have expired or been revoked. */
-  check(): void;
-}
-
-export type Authenticate = (call: LinkCall) => Promise<Grant>;
+/** A short outage is waited out. After a longer one, the clients may do better at another relay. */
+const MAX_REVIEWS_WITHOUT_STORE = 5;
 
 function serialize(frame: ServerFrame): Buffer {
   const writer = new FrameWriter();
@@ -34,14 +29,15 @@ function deserialize(bytes: Buffer): { frame: ClientFrame | undefined } {
 /** The `conclave.v1.Relay` service: admits links, and keeps the list of them. */
 export class RelayService {
   readonly #context: Context;
-  readonly #authenticate: Authenticate;
+  readonly #gate: Gate;
   readonly #tenants: Tenants;
   readonly #peers = new Map<Peer, Grant>();
   #draining = false;
+  #reviewsWithoutStore = 0;
 
-  constructor(server: Server, context: Context, authenticate: Authenticate, limits: Limits) {
+  constructor(server: Server, context: Context, gate: Gate, limits: Limits) {
     this.#context = context;
-    this.#authenticate = authenticate;
+    this.#gate = gate;
     this.#tenants = new Tenants(limits);
     server.register(LINK_PATH, (call: LinkCall) => void this.#admit(call), serialize, deserialize, "bidi");
   }
@@ -50,9 +46,13 @@ export class RelayService {
     return !this.#draining && this.#context.backend.healthy();
   }
 
-  /** Ends the links whose credentials no longer hold. */
+  /** Ends the links whose credentials no longer hold, and all of them once the store has been out of reach for a while. */
   review(): void {
     this.#tenants.forgetIdle();
+    this.#reviewsWithoutStore = this.#context.backend.reachable() ? 0 : this.#reviewsWithoutStore + 1;
+    if (this.#reviewsWithoutStore > MAX_REVIEWS_WITHOUT_STORE) {
+      for (const peer of this.#peers.keys()) peer.end(storeLost());
+    }
     for (const [peer, grant] of this.#peers) {
       try {
         grant.check();
@@ -78,10 +78,10 @@ export class RelayService {
     const { stats, logger, backend } = this.#context;
     const address = call.getPeer();
     try {
-      const grant = await this.#authenticate(call);
+      const grant = await this.#gate.admit(call);
       if (call.cancelled) return;
       if (this.#draining) throw stopping();
-      if (!backend.reachable()) throw new ConclaveError("unavailable", "The relay has lost its connection to NATS.");
+      if (!backend.reachable()) throw storeLost();
       const fields = { principal: grant.principal, address };
       const peer = new Peer(call, this.#tenants.connect(grant.principal), this.#context);
       this.#peers.set(peer, grant);
@@ -99,11 +99,16 @@ export class RelayService {
   #refused(cause: unknown, fields: object): ConclaveError {
     const error = asConclaveError(cause, "unavailable", "The relay could not check the credentials.");
     this.#context.stats.refused(error.code);
-    this.#context.logger.warn({ ...fields, code: error.code }, error.message);
+    const reason = error.cause instanceof ConclaveError ? error.cause.message : undefined;
+    this.#context.logger.warn({ ...fields, code: error.code, reason }, error.message);
     return error;
   }
 }
 
 function stopping(): ConclaveError {
   return new ConclaveError("unavailable", "The relay is stopping.");
+}
+
+function storeLost(): ConclaveError {
+  return new ConclaveError("unavailable", "The relay has lost its connection to NATS.");
 }

@@ -6,7 +6,10 @@ export interface RelayLimits {
   connections?: number;
   /** Topics followed at once, over all connections. Default 50,000, or 200,000 without authentication. */
   topics?: number;
-  /** A record counts as its length plus 256. Bursts of two seconds' worth pass. Default 512 MiB, or no limit without authentication. */
+  /**
+   * A record counts as its length plus 256. Bursts of two seconds' worth pass. Default 512 MiB, or no limit without
+   * authentication.
+   */
   appendBytesPerSecond?: number;
   /** With `dataDir` only. Default a quarter of `maxBytes`, or all of it without authentication. */
   storedBytes?: number;

@@ -70,7 +70,7 @@ export class MemoryLog extends LocalLog {
     return this.#records.head(topic);
   }
 
-  protected expire(): void {
+  override expire(): void {
     const cutoff = Date.now() - this.#retentionMs;
     for (;;) {
       const dropped = this.#records.shiftIf((oldest) => oldest.storedAtMs <= cutoff);

@@ -1,0 +1,69 @@
+import { decodeProtectedHeader, errors, type JWTPayload, jwtVerify } from "jose";
+import { ConclaveError } from "../../core/errors.js";
+import { Documents } from "../../identity/documents.js";
+import { algorithmsOf, type IssuerKey, parseIssuerKeys } from "../../identity/jwt-keys.js";
+import { follow } from "../../identity/source.js";
+import { isLoopback } from "../../transport/address.js";
+import type { RelayJwtOptions } from "../options.js";
+import { type Grant, grantUntil, principalName, unauthenticated } from "./grant.js";
+
+/** For `nbf`, where an issuer's clock runs ahead. Expiry gets no grace. */
+const CLOCK_TOLERANCE_SECONDS = 30;
+const EXPIRED = "The JWT has expired. Give auth.token as a function that returns a fresh one.";
+
+type KeySource = (wanted: (key: IssuerKey) => boolean) => Promise<IssuerKey[]>;
+
+function keySource(jwks: string): KeySource {
+  if (!/^\w+:\/\//.test(jwks)) {
+    const current = follow({ file: jwks }, "JWKS", parseIssuerKeys);
+    return async () => current();
+  }
+  const url = URL.canParse(jwks) ? new URL(jwks) : undefined;
+  const local = url?.protocol === "http:" && isLoopback(url.hostname.replace(/^\[|\]$/g, ""));
+  if (!url || !(local || url.protocol === "https:")) {
+    throw new ConclaveError("invalid_argument", "The JWKS must be an https:// URL, or the path of a file.");
+  }
+  const documents = new Documents({}, (text) => parseIssuerKeys(text, "The JWKS"));
+  return (wanted) => documents.get(url, (keys) => keys.some(wanted), undefined);
+}
+
+function headerOf(token: string): { alg?: string; kid?: string } {
+  try {
+    return decodeProtectedHeader(token);
+  } catch {
+    throw unauthenticated("The credential is no JWT, and the relay knows no such API key.");
+  }
+}
+
+/** Gives the check of a bearer token. Throws `invalid_argument` if the key set is named wrongly. */
+export function jwtAdmission({ jwks, issuer, audience }: RelayJwtOptions): (token: string) => Promise<Grant> {
+  const keysFor = keySource(jwks);
+  const rules = { issuer, audience, requiredClaims: ["exp", "sub"], clockTolerance: CLOCK_TOLERANCE_SECONDS };
+
+  async function verified(token: string): Promise<JWTPayload> {
+    const { alg = "", kid } = headerOf(token);
+    const fits = (each: IssuerKey): boolean =>
+      algorithmsOf(each.key).includes(alg) && (each.alg ?? alg) === alg && (!kid || (each.kid ?? kid) === kid);
+    const keys = await keysFor(fits).catch((cause: unknown) => {
+      // The client is not at fault, and must try again.
+      throw new ConclaveError("unavailable", "The relay cannot get its issuer's keys.", { cause });
+    });
+    for (const { key } of keys.filter(fits)) {
+      try {
+        return (await jwtVerify(token, key, { ...rules, algorithms: [alg] })).payload;
+      } catch (error) {
+        if (error instanceof errors.JWTExpired) throw unauthenticated(EXPIRED);
+        if (error instanceof errors.JWTClaimValidationFailed) {
+          throw unauthenticated(`The JWT's "${error.claim}" claim is missing, or is not what the relay requires.`);
+        }
+      }
+    }
+    throw unauthenticated("The JWT is not signed by a key that the relay trusts.");
+  }
+
+  return async (token) => {
+    const { sub, exp = 0 } = await verified(token);
+    if (typeof sub !== "string" || sub === "") throw unauthenticated(`The JWT's "sub" claim must be a name.`);
+    return grantUntil(principalName("jwt", sub), exp * 1000, EXPIRED);
+  };
+}
