@@ -1,4 +1,6 @@
+export { createAgent } from "./agent/create-agent.js";
 export type { Agent, AgentOptions, Invitation } from "./agent/types.js";
+export { parseToken } from "./channel/token.js";
 export type { Channel, InviteOptions } from "./channel/types.js";
 export type { CloseReason, Conversation, Envelope, Gap, Member, Message, Role } from "./core/conversation.js";
 export { ConclaveError, type ErrorCode } from "./core/errors.js";

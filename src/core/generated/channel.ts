@@ -70,13 +70,6 @@ export interface Batch {
   part?: Part | undefined;
 }
 
-/** Where the encrypted MLS Welcome of a commit is stored. */
-export interface WelcomePointer {
-  /** Gives the topic and the key. */
-  secret: Uint8Array;
-  parts: number;
-}
-
 /** The MLS GroupInfo extension of a Welcome. */
 export interface WelcomeContext {
   secret: Uint8Array;
@@ -98,7 +91,8 @@ export interface CommitNote {
   /** A moderator's signatures on the roster that results. The link's is there only if the moderators change. */
   headSignature: Uint8Array;
   linkSignature: Uint8Array;
-  welcome?: WelcomePointer | undefined;
+  /** Gives the topic and the key of the stored Welcome. */
+  welcome: Uint8Array;
   replies: ReplyAddress[];
   /** Members disagreed on what they had accepted: all count anew from this commit. */
   recount: boolean;
@@ -130,7 +124,7 @@ export interface Plea {
 
 /** Says that a commit which seats someone has won, and where to start reading. Label "answer". */
 export interface Answer {
-  welcome?: WelcomePointer | undefined;
+  welcome: Uint8Array;
   standing?: Standing | undefined;
   claim?:
     | Claim
@@ -690,63 +684,6 @@ export const Batch: MessageFns<Batch> = {
   },
 };
 
-function createBaseWelcomePointer(): WelcomePointer {
-  return { secret: new Uint8Array(0), parts: 0 };
-}
-
-export const WelcomePointer: MessageFns<WelcomePointer> = {
-  encode(message: WelcomePointer, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
-    if (message.secret.length !== 0) {
-      writer.uint32(10).bytes(message.secret);
-    }
-    if (message.parts !== 0) {
-      writer.uint32(16).uint32(message.parts);
-    }
-    return writer;
-  },
-
-  decode(input: BinaryReader | Uint8Array, length?: number): WelcomePointer {
-    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
-    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
-    if (previousRecursionDepth >= 100) {
-      throw new globalThis.Error("protobuf decode recursion limit exceeded");
-    }
-    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
-    try {
-      const end = length === undefined ? reader.len : reader.pos + length;
-      const message = createBaseWelcomePointer();
-      while (reader.pos < end) {
-        const tag = reader.uint32();
-        switch (tag >>> 3) {
-          case 1: {
-            if (tag !== 10) {
-              break;
-            }
-
-            message.secret = reader.bytes();
-            continue;
-          }
-          case 2: {
-            if (tag !== 16) {
-              break;
-            }
-
-            message.parts = reader.uint32();
-            continue;
-          }
-        }
-        if ((tag & 7) === 4 || tag === 0) {
-          break;
-        }
-        reader.skip(tag & 7);
-      }
-      return message;
-    } finally {
-      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
-    }
-  },
-};
-
 function createBaseWelcomeContext(): WelcomeContext {
   return { secret: new Uint8Array(0), roster: undefined };
 }
@@ -868,7 +805,7 @@ function createBaseCommitNote(): CommitNote {
     changes: [],
     headSignature: new Uint8Array(0),
     linkSignature: new Uint8Array(0),
-    welcome: undefined,
+    welcome: new Uint8Array(0),
     replies: [],
     recount: false,
     restart: false,
@@ -893,8 +830,8 @@ export const CommitNote: MessageFns<CommitNote> = {
     if (message.linkSignature.length !== 0) {
       writer.uint32(42).bytes(message.linkSignature);
     }
-    if (message.welcome !== undefined) {
-      WelcomePointer.encode(message.welcome, writer.uint32(50).fork()).join();
+    if (message.welcome.length !== 0) {
+      writer.uint32(50).bytes(message.welcome);
     }
     for (const v of message.replies) {
       ReplyAddress.encode(v!, writer.uint32(58).fork()).join();
@@ -969,7 +906,7 @@ export const CommitNote: MessageFns<CommitNote> = {
               break;
             }
 
-            message.welcome = WelcomePointer.decode(reader, reader.uint32());
+            message.welcome = reader.bytes();
             continue;
           }
           case 7: {
@@ -1198,13 +1135,13 @@ export const Plea: MessageFns<Plea> = {
 };
 
 function createBaseAnswer(): Answer {
-  return { welcome: undefined, standing: undefined, claim: undefined, packages: [], again: false };
+  return { welcome: new Uint8Array(0), standing: undefined, claim: undefined, packages: [], again: false };
 }
 
 export const Answer: MessageFns<Answer> = {
   encode(message: Answer, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
-    if (message.welcome !== undefined) {
-      WelcomePointer.encode(message.welcome, writer.uint32(10).fork()).join();
+    if (message.welcome.length !== 0) {
+      writer.uint32(10).bytes(message.welcome);
     }
     if (message.standing !== undefined) {
       Standing.encode(message.standing, writer.uint32(18).fork()).join();
@@ -1239,7 +1176,7 @@ export const Answer: MessageFns<Answer> = {
               break;
             }
 
-            message.welcome = WelcomePointer.decode(reader, reader.uint32());
+            message.welcome = reader.bytes();
             continue;
           }
           case 2: {

@@ -97,6 +97,7 @@ export interface StoredPlea {
   serial: number;
   /** Absent once it needs no more from anyone. */
   plea?: Plea | undefined;
+  signer: Uint8Array;
 }
 
 export interface OwedAnswer {
@@ -902,7 +903,7 @@ export const Keyring: MessageFns<Keyring> = {
 };
 
 function createBaseStoredPlea(): StoredPlea {
-  return { serial: 0, plea: undefined };
+  return { serial: 0, plea: undefined, signer: new Uint8Array(0) };
 }
 
 export const StoredPlea: MessageFns<StoredPlea> = {
@@ -912,6 +913,9 @@ export const StoredPlea: MessageFns<StoredPlea> = {
     }
     if (message.plea !== undefined) {
       Plea.encode(message.plea, writer.uint32(18).fork()).join();
+    }
+    if (message.signer.length !== 0) {
+      writer.uint32(26).bytes(message.signer);
     }
     return writer;
   },
@@ -943,6 +947,14 @@ export const StoredPlea: MessageFns<StoredPlea> = {
             }
 
             message.plea = Plea.decode(reader, reader.uint32());
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.signer = reader.bytes();
             continue;
           }
         }

@@ -1,0 +1,139 @@
+// Applies the records that count in any epoch: notices, pleas, and the answers and refusals that pleas get.
+import { parse } from "../core/codec.js";
+import { Answer, type Claim, Plea, Refusal } from "../core/generated/channel.js";
+import { Notice, type Signed } from "../core/generated/roster.js";
+import { Footing } from "../core/generated/stored.js";
+import type { Cursor } from "../transport/log.js";
+import { Charter, type Departure } from "./charter.js";
+import { readOffer } from "./credential.js";
+import type { Parts } from "./parts.js";
+import { openControl } from "./records.js";
+import type { Seat } from "./roster.js";
+import { forbidden, invalid, readSigned } from "./signed.js";
+import { compareStandings } from "./standing.js";
+import { answeredPackage, openWelcome, type Welcomed } from "./welcome.js";
+
+export async function foldControl(parts: Parts, body: Uint8Array, cursor: Cursor): Promise<void> {
+  const { $case, value } = openControl(parts.context.state.log, body);
+  if ($case === "notice") await foldNotice(parts, value, cursor);
+  else if ($case === "plea") await foldPlea(parts, value);
+  else if ($case === "answer") await foldAnswer(parts, value);
+  else foldRefusal(parts, value);
+}
+
+/** Compares what another member has accepted with what this one has. Whether its record counts does not depend on it. */
+export function weighClaim({ context }: Parts, claim: Claim, knownMissed: boolean): void {
+  const { state } = context;
+  const { progress, tally } = state;
+  const verdict = knownMissed ? "missed" : tally.compare(claim);
+  if (verdict !== "agree") state.touch({ mustRecount: true });
+  const missed = verdict === "missed" && !progress.reported;
+  if (!missed && (progress.reportedPrior || !tally.missedBeforeRecount(claim))) return;
+  state.touch({ reported: progress.reported || missed, reportedPrior: true });
+  context.gap(progress.adrift ? "expired" : "diverged");
+}
+
+function ownSeat({ context }: Parts): string {
+  return (context.state.roster.seats.get(context.host.id) as Seat).seat;
+}
+
+async function foldNotice(parts: Parts, notice: Signed, cursor: Cursor): Promise<void> {
+  const { state } = parts.context;
+  const before = state.roster;
+  const roster = before.withNotice(notice);
+  if (!roster) {
+    const seat = parse(Notice, notice.body)?.seat;
+    if (seat && !before.charter.seats.has(seat)) return;
+    throw forbidden("its signer may not end that seat");
+  }
+  const { kind, seat } = roster.charter.departures.at(-1) as Departure;
+  if (kind === "deleted" || seat === ownSeat(parts)) return parts.end(kind);
+  state.setRoster(roster);
+  state.remember(notice);
+  state.tally.add(cursor.hash);
+  await parts.announce(before);
+}
+
+async function foldPlea(parts: Parts, signed: Signed): Promise<void> {
+  const { context, pleas, healer } = parts;
+  const { state, host } = context;
+  const plea = readSigned(signed, "plea", Plea);
+  const { standing, claim } = plea ?? {};
+  if (!plea || !standing || !claim) throw invalid("it is a malformed request for healing");
+  const offer = await readOffer(plea.keyPackage, state.roster.charter.channel, signed.signer);
+  if (!pleas.isFresh(offer)) return;
+  const seat = state.roster.seats.get(offer.holder.id);
+  if (seat && seat.name !== offer.holder.name) throw forbidden("it asks for a seat under another name");
+
+  const order = compareStandings(state.standing, standing);
+  // Someone unknown may have joined while this member was away, or be a former member who lies.
+  if (order < 0 && seat) healer.fallBehind();
+  else if (order < 0) healer.suspect();
+  if (offer.holder.id === host.id) return;
+  if (order === 0 && seat && !plea.stuck && !state.stuck) {
+    weighClaim(parts, claim, false);
+    // It may have missed the records since its claim, and will see so in the commit.
+    if (claim.count < state.tally.claim.count) state.touch({ mustRecount: true });
+  }
+  const wanting = seat ? plea.stuck || order > 0 : order >= 0;
+  pleas.note(offer, wanting ? { ...plea, standing } : undefined);
+}
+
+async function foldAnswer(parts: Parts, signed: Signed): Promise<void> {
+  const { state, host, signal } = parts.context;
+  const answer = readSigned(signed, "answer", Answer);
+  if (!answer?.standing) throw invalid("it is a malformed answer");
+  const { standing } = answer;
+  if (state.roster.seatOf(signed.signer)) parts.answers.heard(answer);
+  // Notices that came after the Welcome's commit are read again, so they do not count against it.
+  const better =
+    compareStandings(standing, state.standing) > 0 ||
+    compareStandings({ ...standing, notices: 0 }, { ...state.standing, notices: 0 }) > 0;
+  const used = better ? answeredPackage(answer, state.keyring) : undefined;
+  if (!used) return state.hasPassed(standing.epoch, standing.tag) ? undefined : parts.healer.suspect();
+
+  const welcomed = await openWelcome(host, answer, used, signal);
+  const seen = state.notices();
+  const signer = welcomed.roster.seatOf(signed.signer);
+  if (!signer || seen.some(({ body }) => parse(Notice, body)?.seat === signer.seat)) {
+    throw forbidden("it is a Welcome from someone who is no longer a member");
+  }
+  if (!welcomed.roster.charter.follows(state.roster.charter, seen)) {
+    throw forbidden("it is a Welcome whose roster does not follow from this member's");
+  }
+  await takeSeat(parts, welcomed);
+}
+
+async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {
+  const { context } = parts;
+  const { state, host } = context;
+  const { footing, reseatedAt, spoke, adrift, mustConfess } = state.progress;
+  const before = state.roster;
+  const unbroken = footing === Footing.FOOTING_RESEATED && reseatedAt === welcomed.standing.position;
+  const reported = footing === Footing.FOOTING_BEHIND || footing === Footing.FOOTING_STUCK;
+  // The tally that this member kept up to the commit shows whether it had missed anything before.
+  const missed = unbroken ? !state.progress.reported && state.tally.compare(welcomed.claim) === "missed" : !reported;
+  parts.leaveEpoch(true);
+  state.seat(welcomed);
+  state.setKeyring(state.keyring.filter(({ serial }) => serial > welcomed.used.serial));
+  state.touch({ mustConfess: mustConfess || (spoke && !unbroken) });
+  parts.healer.recovered();
+  parts.notices.review();
+  if (missed) context.gap(adrift ? "expired" : "diverged");
+  context.jumps++;
+  context.ready = false;
+  await parts.announce(before, [host.id]);
+}
+
+function foldRefusal(parts: Parts, signed: Signed): void {
+  const { state } = parts.context;
+  const refusal = readSigned(signed, "refusal", Refusal);
+  if (!refusal) throw invalid("it is a malformed refusal");
+  if (state.roster.seatOf(signed.signer)) parts.pleas.refused(refusal.package);
+  if (!state.keyring.some(({ id }) => id === refusal.package)) return;
+  const charter = Charter.read(refusal.charter);
+  if (!charter.follows(state.roster.charter, state.notices()) || charter.seats.has(ownSeat(parts))) {
+    throw forbidden("it is a refusal without proof");
+  }
+  parts.end("removed");
+}
