@@ -185,7 +185,7 @@ export class Group {
       ensure(sender, "its sender is not a member");
       const skip = generation - this.expected(leafIndex);
       if (skip < 0) return { kind: "past" };
-      if (skip > maxSkip) return { kind: "too_far" };
+      if (!(skip <= maxSkip)) return { kind: "too_far" };
       let ratchet = this.#secretTree.peek(leafIndex);
       while (ratchet.generation < generation) ratchet = ratchet.next();
       const plaintext = this.#cipher.open(addressed, ratchet, publicKeyObject(sender.signatureKey));
