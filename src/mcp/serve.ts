@@ -2,7 +2,7 @@ import { type CallerOptions, type McpService, refuse, serveCallers } from "../ad
 import { deferred } from "../core/async.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import type { Listener, Member, Session } from "../index.js";
-import { type McpTransport, mcpTransport } from "./transport.js";
+import { ConversationTransport, type McpTransport } from "./transport.js";
 
 /** An `McpServer` or `Server` of either SDK line. */
 interface Connectable {
@@ -33,9 +33,8 @@ export function serveMcp<Server extends Connectable>(
   }
   const serve = async (session: Session): Promise<void> => {
     const ended = deferred();
-    session.on("closed", () => ended.resolve());
     const factory = async (): Promise<Server> => create(session.peer);
-    const transport = mcpTransport(session);
+    const transport = new ConversationTransport(session, ended.resolve);
     try {
       if (options.serveStdio) options.serveStdio(() => factory().catch(reject), { transport });
       else await (await factory()).connect(transport);

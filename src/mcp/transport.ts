@@ -1,5 +1,6 @@
 import { ConversationLink } from "../adapter/mcp/conversation-link.js";
 import { frameOf, type JsonRpcMessage } from "../adapter/mcp/frame.js";
+import { ignore } from "../core/async.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import type { Channel, Conversation, Member } from "../index.js";
 
@@ -27,15 +28,18 @@ export interface McpTransport extends AsyncDisposable {
   onclose?: (() => void) | undefined;
 }
 
-class ConversationTransport implements McpTransport {
+export class ConversationTransport implements McpTransport {
   onmessage: McpTransport["onmessage"];
   onerror: McpTransport["onerror"];
   onclose: McpTransport["onclose"];
   readonly #conversation: Conversation;
+  readonly #ended: () => void;
   #link: ConversationLink | undefined;
 
-  constructor(conversation: Conversation) {
+  /** `ended` is the owner's `onclose`, since the SDK takes that one for itself. */
+  constructor(conversation: Conversation, ended: () => void = ignore) {
     this.#conversation = conversation;
+    this.#ended = ended;
   }
 
   async start(): Promise<void> {
@@ -60,7 +64,10 @@ class ConversationTransport implements McpTransport {
     this.#link = new ConversationLink(this.#conversation, {
       frame: ({ message }, peer) => this.#guard(() => this.onmessage?.(message, peer && extraOf(peer))),
       warning: (warning) => this.onerror?.(warning),
-      closed: () => this.#guard(() => this.onclose?.()),
+      closed: () => {
+        this.#ended();
+        this.#guard(() => this.onclose?.());
+      },
     });
     return this.#link;
   }
