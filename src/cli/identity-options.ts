@@ -56,6 +56,11 @@ export function splitList(list: string): string[] {
   return list.split(",").flatMap((item) => item.trim() || []);
 }
 
+/** Parses such an option so that giving it twice adds to its list. */
+export function addToList(list: string, earlier: string[] = []): string[] {
+  return [...earlier, ...splitList(list)];
+}
+
 function parseRule(rule: string): SubjectRule {
   const equals = rule.lastIndexOf("=");
   if (equals > 0) return { subject: rule.slice(0, equals).trim(), names: [rule.slice(equals + 1).trim()] };

@@ -21,8 +21,10 @@ const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> =
   [["doctor"], () => import("./commands/doctor.js")],
   [["daemon"], () => import("./commands/daemon.js")],
   [["relay"], () => import("./commands/relay.js")],
+  [["expose", "forward"], () => import("./commands/tunnel.js")],
   [["ca"], () => import("./commands/ca.js")],
   [["mcp"], () => import("./commands/mcp.js")],
+  [["bridge"], () => import("./commands/bridge.js")],
 ];
 
 /** Moves `--home`, `--name`, `--relay` and `--json` from before the command to after it, so that an alias can hold them. */

@@ -5,7 +5,7 @@ import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";
 import { createAuthority, createHolderKey, signCertificate } from "../../identity/index.js";
 import { parseSeconds } from "../arguments.js";
-import { splitList } from "../identity-options.js";
+import { addToList } from "../identity-options.js";
 import { addExamples, addJsonOption, print } from "../output.js";
 
 interface Limits {
@@ -72,9 +72,6 @@ function sign(
     `Send ${out} to ${name}.\nFingerprint: ${fingerprint}\nExpires: ${expiresAt.toISOString()}`,
   );
 }
-
-/** An option that is given twice adds to its list. */
-const addToList = (list: string, earlier: string[] = []): string[] => [...earlier, ...splitList(list)];
 
 export function register(program: Command): void {
   const ca = program.command("ca").description("run an offline authority that certifies names");
