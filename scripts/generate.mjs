@@ -2,7 +2,10 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 
-const SCHEMAS = [{ from: "proto/conclave/v1", to: "src/core/generated", options: [] }];
+const SCHEMAS = [
+  { from: "proto/conclave/v1", to: "src/core/generated", options: [] },
+  { from: "proto/slim", to: "src/slim/generated", options: ["forceLong=bigint", "removeEnumPrefix=true"] },
+];
 
 const COMMON = [
   "importSuffix=.js",
