@@ -22,3 +22,8 @@ export function channelHealth(channel: Channel): ChannelHealth {
   const state = !context.state.following ? "healing" : context.ready ? "ok" : "catching_up";
   return { state, unread: parts.inbox.waiting, unconfirmed: parts.outbox.unsettled };
 }
+
+/** The progress of a large send that was given an id. */
+export function storedBytes(channel: Channel, id: string): number {
+  return (engineOf(channel) as Engine).parts.outbox.storedBytes(id);
+}

@@ -62,6 +62,13 @@ export class Outbox {
     return this.#unsettled;
   }
 
+  /** How much of the unsettled send with this id the log holds. Sends go in order, so only the oldest can have any. */
+  storedBytes(id: string): number {
+    const [flight] = this.#flights.values();
+    const oldest = flight?.packed?.sends[0] ?? this.#queue.first;
+    return oldest?.item.id === id ? oldest.accepted : 0;
+  }
+
   send(
     envelope: CheckedEnvelope,
     id: string | undefined,
