@@ -1,12 +1,13 @@
 // The options of every command that acts as an agent, and the agent that they describe.
 import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { type Command, Option } from "commander";
 import { ConclaveError } from "../core/errors.js";
 import { parseName } from "../core/names.js";
 import type { Agent } from "../index.js";
 import { readSecretFile } from "./arguments.js";
-import { homeOf, readSettings, type Settings, writeSettings } from "./home.js";
+import { claimName, homeOf, readSettings, type Settings, writeSettings } from "./home.js";
 import { addIdentityOptions, identityFromOptions } from "./identity-options.js";
 import { atExit, stopSignal } from "./lifetime.js";
 import { noteIfSlow, warn } from "./output.js";
@@ -22,6 +23,8 @@ import {
 
 export { addTokenOptions, readToken, type TokenOptions } from "./arguments.js";
 export { atExit, stopSignal, untilStopped } from "./lifetime.js";
+
+const CONNECT_TIMEOUT_MS = 10_000;
 
 /** What commander gives the action of a command that went through `addAgentOptions`. */
 export type AgentCommandOptions = CredentialOptions &
@@ -77,7 +80,7 @@ function rememberedFor(home: string, folder: string | undefined): Settings {
   const own = folder ? readSettings(folder) : {};
   if (folder === home || own.relay) return own;
   const { relay, relayFromToken, credentials } = readSettings(home);
-  return { relay, relayFromToken, credentials };
+  return { name: own.name, relay, relayFromToken, credentials };
 }
 
 export function passphraseOf({ passphraseFile }: AgentCommandOptions): string | undefined {
@@ -99,22 +102,34 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
   const home = homeOf(options);
   const folder = folderOf(home, how.store);
   const remembered = rememberedFor(home, folder);
-  const name =
-    givenName(options) ?? remembered.name ?? how.defaultName ?? `local/agent/${randomBytes(4).toString("hex")}`;
-  if (remembered.hasChannels && remembered.name && remembered.name !== name) throw otherName(remembered.name, name);
+  const given = givenName(options);
   const relay = chooseRelay(options, remembered, how.relay);
   const address = withoutCredentials(relay.address);
+  const auth = relayAuth(relay);
+  const identity = await identityFromOptions(options);
+  const store = folder && { dataDir: join(folder, "agent"), passphrase: passphraseOf(options) };
 
-  const { createAgent } = await import("../index.js");
-  const opening = createAgent({
-    name,
-    relay: relay.address,
-    auth: relayAuth(relay),
-    ...(folder && { dataDir: join(folder, "agent"), passphrase: passphraseOf(options) }),
-    ...(await identityFromOptions(options)),
-    signal,
-  });
-  const agent = await noteIfSlow(`Waiting for the relay at ${address}…`, opening).catch((error: unknown) => {
+  async function open(): Promise<Agent> {
+    let name = remembered.name ?? given ?? how.defaultName ?? `local/agent/${randomBytes(4).toString("hex")}`;
+    if (folder && !remembered.name && !existsSync(join(folder, "agent"))) {
+      // A store keeps its first name and passphrase for good, so a first try that finds no relay must not make one.
+      const { connect } = await import("../transport/connect.js");
+      await (await connect(relay.address, { auth, timeoutMs: CONNECT_TIMEOUT_MS, signal })).close();
+      name = claimName(folder, name);
+    }
+    if (given && given !== name) throw otherName(name, given);
+    const { createAgent } = await import("../index.js");
+    return createAgent({
+      name,
+      relay: relay.address,
+      auth,
+      ...store,
+      ...identity,
+      connectTimeoutMs: CONNECT_TIMEOUT_MS,
+      signal,
+    });
+  }
+  const agent = await noteIfSlow(`Waiting for the relay at ${address}…`, open()).catch((error: unknown) => {
     throw explained(error, relay);
   });
   if (!folder) return agent;
@@ -124,7 +139,7 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
 
   const remember = (): void =>
     writeSettings(folder, {
-      name,
+      name: agent.name,
       id: agent.id,
       relay: address,
       relayFromToken: relay.fromToken,

@@ -1,5 +1,5 @@
 // The home folder: where it is, and the settings that it remembers.
-import { existsSync, mkdirSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, linkSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { ConclaveError } from "../core/errors.js";
@@ -19,8 +19,6 @@ export interface Settings {
   hasChannels?: boolean;
   /** The credential options that were given for `relay`. */
   credentials?: Record<string, unknown>;
-  /** Other options that are remembered. */
-  options?: Record<string, unknown>;
 }
 
 const FIELD_TYPES: Record<keyof Settings, string> = {
@@ -30,7 +28,6 @@ const FIELD_TYPES: Record<keyof Settings, string> = {
   relayFromToken: "boolean",
   hasChannels: "boolean",
   credentials: "object",
-  options: "object",
 };
 
 function defaultHome(): string {
@@ -87,6 +84,23 @@ export function readSettings(folder: string): Settings {
     if (field in settings && typeof settings[field] !== type) throw damaged(`needs a ${type} as "${field}"`);
   }
   return settings;
+}
+
+/** Records the name of a new folder's agent, unless another command has just done so. Gives the name that stands. */
+export function claimName(folder: string, name: string): string {
+  const path = join(folder, "settings.json");
+  const draft = `${path}.${process.pid}`;
+  inFolder(folder, () => {
+    writeFileSync(draft, JSON.stringify({ version: VERSION, name }), { mode: 0o600, flush: true });
+    try {
+      // Unlike a rename, a link replaces nothing.
+      linkSync(draft, path);
+    } catch {
+      if (!existsSync(path)) renameSync(draft, path);
+    }
+    rmSync(draft, { force: true });
+  });
+  return readSettings(folder).name ?? name;
 }
 
 /** Only the process that holds the folder's store may call this. */

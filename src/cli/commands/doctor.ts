@@ -103,7 +103,16 @@ async function checkStore(home: string, options: DoctorOptions): Promise<Finding
   return exposed ? doubt("store", `Other users could enter ${dataDir}. Keep it at mode 700.`) : ok("store", detail);
 }
 
-function judgeChannel({ name, role, members, epoch, fingerprint, state, unread, unconfirmed }: ChannelInfo): Finding {
+function judgeChannel({
+  name,
+  role,
+  members,
+  epoch,
+  fingerprint,
+  state,
+  hasUnread,
+  unconfirmed,
+}: ChannelInfo): Finding {
   if (state === "healing") {
     return doubt("channel", `${name} cannot be followed and awaits a fresh seat. Have any other member come online.`);
   }
@@ -111,7 +120,7 @@ function judgeChannel({ name, role, members, epoch, fingerprint, state, unread, 
     return doubt("channel", `${name} is still catching up. Leave "conclave daemon" running.`);
   if (unconfirmed > 0)
     return doubt("channel", `${name} has ${unconfirmed} unconfirmed sends. If they stay, check the relay.`);
-  const waiting = unread > 0 ? ", unread messages" : "";
+  const waiting = hasUnread ? ", unread messages" : "";
   return ok(
     "channel",
     `${name}: ${role} among ${members}, epoch ${epoch}, fingerprint ${fingerprint.slice(0, 16)}${waiting}.`,

@@ -2,6 +2,7 @@ import { type Command, InvalidArgumentError, Option } from "commander";
 import { addAgentOptions, addTokenOptions } from "../agent-options.js";
 import { parseCount, parseSeconds } from "../arguments.js";
 import { addExamples, addJsonOption } from "../output.js";
+import { registerInbox } from "./mcp-inbox.js";
 
 function collect(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
@@ -62,4 +63,5 @@ export function register(program: Command): void {
   const mcp = program.command("mcp").description("carry MCP between machines");
   addServe(mcp);
   addConnect(mcp);
+  registerInbox(mcp);
 }

@@ -118,7 +118,7 @@ export async function serveInbox(
         const { name, id } = await home.open();
         return {
           you: { name, id },
-          channels: channels.map((each) => ({ ...summary(each), has_unread: each.unread > 0 })),
+          channels: channels.map((each) => ({ ...summary(each), has_unread: each.hasUnread })),
         };
       }),
   );

@@ -32,7 +32,7 @@ export interface ChannelInfo {
   epoch: number;
   fingerprint: string;
   state: "ok" | "catching_up" | "healing";
-  unread: number;
+  hasUnread: boolean;
   unconfirmed: number;
 }
 

@@ -177,7 +177,7 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
       return this.#unread.receive(client, only, max, timeoutMs, signal);
     },
     ack: async ({ receipts, release }, { client }) => {
-      await this.#unread.acknowledge(receipts);
+      this.#unread.acknowledge(receipts);
       if (release) this.#unread.release(client);
       return {};
     },
@@ -253,7 +253,7 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
       epoch,
       fingerprint,
       state,
-      unread: unread + held,
+      hasUnread: unread + held > 0,
       unconfirmed,
     };
   }

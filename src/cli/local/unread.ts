@@ -4,10 +4,11 @@
 // that it gave has been acknowledged, and before a clean close whatever has not been goes on a shelf, from which the
 // next holder of the home serves it first. After a crash the library itself gives those messages again.
 import { isUtf8 } from "node:buffer";
-import { Condition, ignore, nextTurn, scoped } from "../../core/async.js";
+import { Condition, ignore, nextTurn, scoped, throwIfAborted } from "../../core/async.js";
 import { view } from "../../core/bytes.js";
 import { ConclaveError, hasCode } from "../../core/errors.js";
 import type { Channel, Message } from "../../index.js";
+import type { Store } from "../../store/store.js";
 import { type GapEvent, type MessageRecord, receiptOf } from "./protocol.js";
 import { decodeItem, encodeItem, numberedKey, type Shelf } from "./shelf.js";
 
@@ -30,6 +31,9 @@ export interface Queue {
   readonly name: string;
   readonly id: string;
   channel?: Channel;
+  /** Fires when the channel ends or the home closes, to end a long read. */
+  waiting?: AbortController;
+  hasEnded?: boolean;
   /** Why the channel can no longer be read. */
   failure?: unknown;
   held: Held[];
@@ -56,7 +60,8 @@ export class Unread {
   readonly #shelf: Shelf;
   readonly #queues = new Map<string, Queue>();
   readonly #changed = new Condition();
-  readonly #closing = new AbortController();
+  #closing = false;
+  #store: Store | undefined;
 
   constructor(shelf: Shelf) {
     this.#shelf = shelf;
@@ -65,14 +70,24 @@ export class Unread {
   /** Takes over what an earlier holder left. Call it before the first `receive`. */
   async load(): Promise<void> {
     if (!this.#shelf.exists) return;
-    for (const [key, bytes] of (await this.#shelf.open()).scan("")) {
-      const record = decodeItem<MessageRecord>(bytes);
-      this.#queueOf(record.channel, record.channelId).held.push({ record, key });
+    const store = await this.#shelf.open();
+    this.#store = store;
+    // One look for each channel: "~" sorts after all of its keys.
+    for (let [first] = store.scan("", { limit: 1 }); first; ) {
+      const { channel, channelId } = decodeItem<MessageRecord>(first[1]);
+      this.#unshelve(this.#queueOf(channel, channelId));
+      [first] = store.scan("", { after: `${channelId}/~`, limit: 1 });
     }
   }
 
   track(channel: Channel): void {
-    Object.assign(this.#queueOf(channel.name, channel.id), { channel, failure: undefined });
+    const waiting = new AbortController();
+    const queue = this.#queueOf(channel.name, channel.id);
+    Object.assign(queue, { channel, waiting, hasEnded: false, failure: undefined });
+    channel.on("closed", () => {
+      if (queue.channel === channel) queue.hasEnded = true;
+      waiting.abort();
+    });
     this.#changed.notify();
   }
 
@@ -116,7 +131,7 @@ export class Unread {
     await Promise.all(claim().map((queue) => this.#read(queue, max, 0)));
     const deadline = performance.now() + timeoutMs;
     for (;;) {
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       const queues = claim();
       const batch = this.#batch(queues, max);
       if (batch.messages.length > 0 || batch.gaps.length > 0) return batch;
@@ -128,17 +143,15 @@ export class Unread {
     }
   }
 
-  async acknowledge(receipts: string[]): Promise<void> {
+  acknowledge(receipts: string[]): void {
     const handled = new Set(receipts);
-    const shelved: string[] = [];
     for (const queue of this.#queues.values()) {
-      queue.held = queue.held.filter(({ record, key }) => {
-        const done = handled.has(receiptOf(record));
-        if (done && key) shelved.push(key);
-        return !done;
-      });
+      const done = new Set(queue.held.filter(({ record }) => handled.has(receiptOf(record))));
+      const shelved = [...done].flatMap(({ key }) => key ?? []);
+      if (shelved.length > 0) this.#store?.write(shelved.map((key) => [key, undefined]));
+      queue.held = queue.held.filter((each) => !done.has(each));
+      if (shelved.length > 0 && queue.held.length === 0) this.#unshelve(queue);
     }
-    if (shelved.length > 0) (await this.#shelf.open()).write(shelved.map((key) => [key, undefined]));
   }
 
   release(reader: object): void {
@@ -148,19 +161,47 @@ export class Unread {
 
   /** Shelves what is unacknowledged. The agent must not be closed cleanly unless this succeeds. */
   async close(): Promise<void> {
-    this.#closing.abort();
+    this.#closing = true;
     const queues = [...this.#queues.values()];
+    for (const queue of queues) queue.waiting?.abort();
     await Promise.all(queues.map((queue) => queue.reading));
-    const fresh = queues.flatMap((queue) => queue.held).filter(({ key }) => !key);
-    if (fresh.length > 0) {
-      const store = await this.#shelf.open();
-      const last = Number(store.keys("", { limit: 1, reverse: true })[0] ?? 0);
-      store.write(
-        fresh.map(({ record }, index) => [numberedKey(last + index + 1), encodeItem(record)]),
-        { flush: true },
+    for (const queue of queues) {
+      await this.#shelve(
+        queue,
+        queue.held.flatMap(({ record, key }) => (key ? [] : record)),
       );
+      // The library erases an ended channel when it closes, with whatever is unread in it.
+      for (const { channel } = queue; channel && queue.hasEnded && !queue.failure; ) {
+        const messages = await channel.receive({ timeoutMs: 0 });
+        if (messages.length === 0) break;
+        await this.#shelve(
+          queue,
+          messages.map((message) => toRecord(channel, message)),
+        );
+      }
     }
     await this.#shelf.close();
+  }
+
+  async #shelve({ id }: Queue, records: MessageRecord[]): Promise<void> {
+    if (records.length === 0) return;
+    const store = await this.#shelf.open();
+    const last = Number(store.keys(`${id}/`, { limit: 1, reverse: true })[0]?.slice(id.length + 1) ?? 0);
+    const writes = records.map(
+      (record, index) => [`${id}/${numberedKey(last + index + 1)}`, encodeItem(record)] as const,
+    );
+    store.write(writes, { flush: true });
+  }
+
+  /** Fills an empty queue with its oldest messages on the shelf. They stay there until they are acknowledged. */
+  #unshelve(queue: Queue): void {
+    let bytes = 0;
+    for (const key of this.#store?.keys(`${queue.id}/`, { limit: MAX_BATCH }) ?? []) {
+      const item = this.#store?.get(key);
+      if (!item || bytes > 4 * BATCH_BYTES) break;
+      bytes += item.length;
+      queue.held.push({ record: decodeItem(item), key });
+    }
   }
 
   #queueOf(name: string, id: string): Queue {
@@ -172,14 +213,17 @@ export class Unread {
   /** Fetches from the library, if all that it gave before is acknowledged. A long read outlives its caller. */
   #read(queue: Queue, max: number, timeoutMs: number): Promise<void> {
     const { channel } = queue;
-    const { signal } = this.#closing;
     if (queue.reading) return nextTurn();
-    if (!channel || queue.failure || queue.held.length > 0 || signal.aborted) return Promise.resolve();
+    if (!channel || queue.failure || queue.held.length > 0 || this.#closing) return Promise.resolve();
+    // A channel that has ended gives what it has left, and no more.
+    const isLast = queue.hasEnded;
+    const wait = isLast ? { timeoutMs: 0 } : { timeoutMs, signal: queue.waiting?.signal };
     queue.reading = channel
-      .receive({ max: Math.min(max, MAX_BATCH), timeoutMs, signal })
+      .receive({ max: Math.min(max, MAX_BATCH), ...wait })
       .then(
         (messages) => {
           queue.held.push(...messages.map((message) => ({ record: toRecord(channel, message) })));
+          if (isLast && messages.length === 0 && queue.channel === channel) queue.failure = ended(queue);
         },
         (error: unknown) => {
           if (!hasCode(error, "aborted") && queue.channel === channel) queue.failure = error;
