@@ -24,6 +24,7 @@ const MAX_JOINS = 1000;
 const MAX_ENDED = 100;
 /** How long closing waits for what is on its way to the relay. */
 const LINGER_MS = 2000;
+const TURN_MS = 2000;
 
 interface Entry {
   readonly engine: Engine;
@@ -172,7 +173,7 @@ export class ChannelSet {
     if (!join && this.#joins.size >= MAX_JOINS) {
       throw new ConclaveError("overloaded", `${MAX_JOINS} join requests are waiting already. Wait for some to end.`);
     }
-    join ??= this.#pursue(Joining.begin(this.host, token, receive));
+    join ??= this.#pursue(Joining.begin(this.host, token, receive), this.#turnAt(id));
     join.waiters++;
     try {
       return await abortable(join.result.promise, signal);
@@ -181,7 +182,14 @@ export class ChannelSet {
     }
   }
 
-  #pursue(joining: Joining, after?: Promise<void>): Join {
+  /** A second request would reseat this agent, so one with another token first gets a moment to succeed. */
+  async #turnAt(channel: string): Promise<void> {
+    const earlier = [...this.#joins.values()].filter(({ joining }) => joining.channel === channel);
+    const limits = { signals: [this.#lifetime.signal], timeoutMs: TURN_MS };
+    await scoped(limits, () => Promise.allSettled(earlier.map(({ result }) => result.promise))).catch(ignore);
+  }
+
+  #pursue(joining: Joining, after: Promise<void>): Join {
     const join: Join = { joining, result: deferred<Channel>(), stop: new AbortController(), waiters: 0 };
     const { signal } = join.stop;
     this.#joins.set(joining.token.id, join);

@@ -4,6 +4,7 @@ import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
 import type { LogRecord } from "../transport/log.js";
 import { Context, type Ending } from "./context.js";
 import { Door } from "./door.js";
+import type { Epoch } from "./epoch.js";
 import { Fold } from "./fold.js";
 import type { Host } from "./host.js";
 import { Parts } from "./parts.js";
@@ -28,6 +29,7 @@ export class Engine {
   readonly #door: Door;
   readonly #rotation: Rotation;
   #sinceTurn = 0;
+  #yieldedIn: Epoch | undefined;
 
   /** `onEnding` runs within the step that ends this member's seat. */
   constructor(host: Host, state: ChannelState, onEnding: (ending: Ending) => void) {
@@ -178,12 +180,19 @@ export class Engine {
     pleas.step();
     this.#door.step();
     if (notices.outstanding) return;
-    if (healer.shouldRestart(pleas.servable())) return committer.step({ restart: true });
+    const servable = pleas.servable();
+    if (healer.shouldRestart(servable)) return committer.step({ restart: true });
     if (!healer.clear) return;
     this.#rotation.step();
+    // Those who wait for a healing would miss what is sent now. But sends yield for one epoch only, or pleas could
+    // starve them.
+    const { epoch } = this.context.state;
+    if (servable.length > 0 && outbox.unsettled > 0) this.#yieldedIn ??= epoch;
+    const hold = this.#needsEpoch || (servable.length > 0 && this.#yieldedIn === epoch);
     // A batch made while this member's own commit is under way would only have to be encrypted again.
-    if (!this.#needsEpoch && !committer.busy) outbox.step();
-    await committer.step({ urgent: this.#needsEpoch && outbox.unsettled > 0 });
+    if (!hold && !committer.busy) outbox.step();
+    if (servable.length === 0 || outbox.unsettled === 0) this.#yieldedIn = undefined;
+    await committer.step({ urgent: hold && outbox.unsettled > 0 });
   }
 
   /** Resolves once the log has been read to its head, by a member that can follow it. */

@@ -52,8 +52,11 @@ export const texts = async (channel, count) => (await take(channel, count)).map(
 export async function drain(channel) {
   await channel.sync();
   const all = [];
-  for (let more; (more = await channel.receive({ timeoutMs: 0 })).length > 0; ) all.push(...more.map((m) => m.text()));
-  return all;
+  for (;;) {
+    const more = await channel.receive({ timeoutMs: 0 });
+    if (more.length === 0) return all;
+    for (const message of more) all.push(message.text());
+  }
 }
 
 export const names = (channel) => channel.members().map(({ name }) => name.split("/")[2]);
