@@ -42,6 +42,7 @@ function fromJson(json: Record<string, unknown>, where: string): IssuerKey[] {
 export function parseIssuerKeys(text: string, where: string): IssuerKey[] {
   const json = parseObject(text);
   if (!json && text.includes("-----BEGIN ")) return parsePublicKeys(text, where).map((key) => ({ key }));
+  if (!json && text.includes("{")) throw invalid(`${where} is not valid JSON. Remove comments and stray commas.`);
   const keys = json ? fromJson(json, where) : [];
   if (keys.length > 0) return keys;
   throw invalid(`${where} holds no usable signing key. It must be PEM, a JWKS or a SPIRE JWT bundle.`);

@@ -167,5 +167,6 @@ test("a bad key is explained without being quoted", () => {
     [keyPair("rsa", { modulusLength: 1024 }).key, /weak/],
   ];
   for (const [source, reason] of cases) expect(() => identity.jwtIdentity({ key: source })).toThrow(failure(reason));
+  expect(() => identity.jwtVerifier({ keys: '{ "keys": [], }' })).toThrow(failure(/not valid JSON/));
   expect(() => identity.jwtVerifier({ keys: key })).toThrow(failure(/^[^-]*holds a private key[^-]*$/));
 });
