@@ -1,4 +1,4 @@
-import { MAX_TIMER_MS, onAbort } from "../core/async.js";
+import { onAbort } from "../core/async.js";
 import type { CallOptions } from "../core/conversation.js";
 import { checkLabel } from "../core/envelope.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
@@ -75,49 +75,46 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
 
   async #run(directions: Direction[]): Promise<void> {
     const sources = new Set(directions.map(({ from }) => from.channel));
-    const sinks = directions.map(({ to }) => to.channel).filter((channel) => !sources.has(channel));
-    // Whatever is read after the target has gone would count as handled.
-    const stopReading = (): void => this.#reading.abort();
-    for (const sink of sinks) sink.on("closed", stopReading);
-    const pump = (source: Conversation): Promise<void> =>
-      this.#pump(
-        source,
-        directions.filter(({ from }) => from.channel === source),
-      ).finally(stopReading);
-    await Promise.all([...sources].map(pump));
-    for (const sink of sinks) sink.off("closed", stopReading);
+    const leaving = (source: Conversation): Direction[] => directions.filter(({ from }) => from.channel === source);
+    await Promise.all([...sources].map((source) => this.#pump(source, leaving(source))));
     this.emit("closed", this.#failure);
   }
 
   /** A batch counts as handled at the next read, so that read waits until the target has stored all of it. */
   async #pump(source: Conversation, directions: Direction[]): Promise<void> {
-    const { signal } = this.#reading;
     const target = (directions[0] as Direction).to.channel;
-    const reportGap = (gap: Gap): void =>
-      void this.emit(
-        "warning",
-        new ConclaveError("unavailable", `The bridge may have missed messages. ${gap.message}`),
-      );
+    const reading = new AbortController();
+    const stop = (): void => reading.abort();
+    const reportGap = ({ message }: Gap): void =>
+      void this.emit("warning", new ConclaveError("unavailable", `The bridge may have missed messages. ${message}`));
+    onAbort(this.#reading.signal, stop);
+    target.on("closed", stop);
     source.on("gap", reportGap);
     try {
-      while (!signal.aborted) {
-        const batch = await source.receive({ timeoutMs: MAX_TIMER_MS, signal });
-        const deliveries = batch.flatMap((message) => this.#prepare(message, directions) ?? []);
-        const { refused, failure } = await deliver(target, deliveries, this.#sending.signal);
-        for (const { source, error } of refused) this.#skip(source, error);
-        if (!failure) continue;
-        const { error, undelivered } = failure;
-        const text = `The bridge stopped with ${undelivered} messages read but not delivered. ${error.message}`;
-        this.#failure ??= new ConclaveError(error.code, text, { cause: error });
-        return;
+      for (let batch = await read(source, reading.signal); batch; batch = await read(source, reading.signal)) {
+        if (!(await this.#forward(batch, directions, target))) break;
       }
     } catch (error) {
       if (!hasCode(error, "aborted", "closed")) {
         this.#failure ??= asConclaveError(error, "unavailable", "The bridge could not read.");
       }
-    } finally {
-      source.off("gap", reportGap);
     }
+    target.off("closed", stop);
+    source.off("gap", reportGap);
+    // If the target closed, the other direction still has that side's last messages to pass on.
+    if (!reading.signal.aborted) this.#reading.abort();
+  }
+
+  /** Says whether the target still takes messages. */
+  async #forward(batch: Message[], directions: Direction[], target: Conversation): Promise<boolean> {
+    const deliveries = batch.flatMap((message) => this.#prepare(message, directions) ?? []);
+    const { refused, failure } = await deliver(target, deliveries, this.#sending.signal);
+    for (const { source, error } of refused) this.#skip(source, error);
+    if (!failure) return true;
+    const { error, undelivered } = failure;
+    const text = `The bridge stopped with ${undelivered} of the messages that it had read undelivered. ${error.message}`;
+    this.#failure ??= new ConclaveError(error.code, text, { cause: error });
+    return false;
   }
 
   #prepare(message: Message, directions: Direction[]): Delivery | undefined {
@@ -148,6 +145,14 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
   }
 }
 
+/** The next messages, or `undefined` at the end, which only `messages()` tells from a quiet spell. */
+async function read(source: Conversation, signal: AbortSignal): Promise<Message[] | undefined> {
+  const waiting = await source.receive({ timeoutMs: 0, signal });
+  if (waiting.length > 0) return waiting;
+  for await (const next of source.messages({ signal })) return [next];
+  return undefined;
+}
+
 /** Gives `undefined` for a message that has been at either place before. */
 function prepare(message: Message, { from, to }: Direction): Delivery | undefined {
   const protocol = to.protocol ?? message.protocol;
@@ -175,7 +180,7 @@ function checkSide(side: BridgeSide | undefined, name: string): BridgeSide {
 }
 
 /** Throws `invalid_argument` unless messages can go from one protocol to the other. */
-export function checkProtocols(from: string | undefined, to: string | undefined): void {
+function checkProtocols(from: string | undefined, to: string | undefined): void {
   if (to === undefined || to === from) return;
   codecFor(to);
   if (from !== undefined) codecFor(from);

@@ -3,13 +3,13 @@ import { ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";
 import { a2a } from "./codecs/a2a.js";
 import { acp } from "./codecs/acp.js";
-import { bytes, NOTE_HEADER } from "./codecs/bytes.js";
+import { NOTE_HEADER, raw, slim } from "./codecs/bytes.js";
 import { map } from "./codecs/map.js";
 import { mcp } from "./codecs/mcp.js";
 import { type Codec, compact, type NeutralMessage } from "./model.js";
 import { applyHint, readNote, writeNote } from "./note.js";
 
-const CODECS = new Map(Object.entries<Codec>({ a2a, acp, mcp, map, slim: bytes, raw: bytes }));
+const CODECS = new Map(Object.entries<Codec>({ a2a, acp, mcp, map, slim, raw }));
 
 /** The end of the year 9999, past which a time has no ISO form that ACP accepts. */
 const LATEST_MS = 253_402_300_799_999;

@@ -1,4 +1,4 @@
-import type { AcpPart } from "../../acp/types.js";
+import type { AcpPart } from "../../acp/index.js";
 import { acpMessage, isUrl, parseAs } from "../../adapter/shapes.js";
 import {
   type Codec,

@@ -1,7 +1,18 @@
 import { isUtf8 } from "node:buffer";
 import { isObject } from "../../adapter/shapes.js";
 import { view } from "../../core/bytes.js";
-import { bytesOf, type Codec, dataOrText, isJsonType, JSON_TYPE, type Part, typedText } from "../model.js";
+import type { Message } from "../../core/conversation.js";
+import {
+  bytesOf,
+  type Codec,
+  dataOrText,
+  isJsonType,
+  JSON_TYPE,
+  type NeutralMessage,
+  type Part,
+  type Reading,
+  typedText,
+} from "../model.js";
 import { readParts, writeParts } from "./parts.js";
 
 export const NOTE_HEADER = "conclave-note";
@@ -36,30 +47,34 @@ function jsonIn(text: string | undefined): unknown {
   return content.kind === "data" ? content.data : undefined;
 }
 
-/** For `raw` and `slim`: one part is the payload itself with the note in a header; anything more is one JSON object. */
-export const bytes: Codec = {
-  expresses: [],
+function read(message: Message): Reading {
+  if (message.contentType !== LIST_TYPE) {
+    return { parts: [readPayload(message.payload, message.contentType)], note: jsonIn(message.headers[NOTE_HEADER]) };
+  }
+  const list = message.json();
+  const { parts, conclave } = isObject(list) ? list : { parts: undefined, conclave: undefined };
+  return { parts: readParts(parts), note: conclave };
+}
 
-  asRead(part, message) {
-    return soleOf(message.parts) ? readPayload(bytesOf(part), contentTypeOf(part)) : part;
-  },
+/** One part is the payload itself, with the note in a header, where `allowed`. Anything else is one JSON object. */
+function bytesCodec(allowed: (message: NeutralMessage, part: Part) => boolean): Codec {
+  return {
+    expresses: [],
+    asRead: (part, message) => (soleOf(message.parts) ? readPayload(bytesOf(part), contentTypeOf(part)) : part),
+    read,
+    write(message, note) {
+      const sole = soleOf(message.parts);
+      const header = JSON.stringify(note);
+      if (sole && allowed(message, sole) && Buffer.byteLength(header) <= MAX_NOTE_BYTES) {
+        return { contentType: contentTypeOf(sole), headers: { [NOTE_HEADER]: header }, payload: bytesOf(sole) };
+      }
+      const conclave = { ...note, parts: undefined };
+      return { contentType: LIST_TYPE, payload: JSON.stringify({ parts: writeParts(message.parts), conclave }) };
+    },
+  };
+}
 
-  read(message) {
-    if (message.contentType !== LIST_TYPE) {
-      return { parts: [readPayload(message.payload, message.contentType)], note: jsonIn(message.headers[NOTE_HEADER]) };
-    }
-    const list = message.json();
-    const { parts, conclave } = isObject(list) ? list : { parts: undefined, conclave: undefined };
-    return { parts: readParts(parts), note: conclave };
-  },
+export const raw = bytesCodec(() => true);
 
-  write(message, note) {
-    const sole = soleOf(message.parts);
-    const header = JSON.stringify(note);
-    if (sole && Buffer.byteLength(header) <= MAX_NOTE_BYTES) {
-      return { contentType: contentTypeOf(sole), headers: { [NOTE_HEADER]: header }, payload: bytesOf(sole) };
-    }
-    const conclave = { ...note, parts: undefined };
-    return { contentType: LIST_TYPE, payload: JSON.stringify({ parts: writeParts(message.parts), conclave }) };
-  },
-};
+/** SLIM does not encrypt headers, so metadata and file names stay in the payload. */
+export const slim = bytesCodec((message, part) => !message.metadata && !part.metadata && part.name === undefined);
