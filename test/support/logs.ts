@@ -33,3 +33,9 @@ export function reader(log, topic, after?) {
   }
   return { events, notices, take, texts: async (count) => texts(await take(count)), abort: () => controller.abort() };
 }
+
+/** A value from the `/metrics` of a relay that was started with `metricsPort`. `name` omits "conclave_relay_". */
+export async function metric({ metricsUrl }, name) {
+  const lines = (await (await fetch(`${metricsUrl}/metrics`)).text()).split("\n");
+  return Number(lines.find((line) => line.startsWith(`conclave_relay_${name} `))?.split(" ")[1]);
+}

@@ -21,7 +21,7 @@ import { Multiplexer } from "./multiplexer.js";
 import { pack } from "./protocol.js";
 
 const ATTEMPT_TIMEOUT_MS = 15_000;
-/** A link that lasted this long resets the back-off. One that the relay drops at once must not. */
+/** A link that did work, or lasted this long, resets the back-off. One that the relay drops at once must not. */
 const STABLE_MS = 1000;
 
 /** Connects to the first of the endpoints that answers. They must all serve the same log. */
@@ -131,7 +131,7 @@ class GrpcConnection extends Emitter<{ status: [status: ConnectionStatus] }> imp
       if (result instanceof Link) {
         const since = performance.now();
         await this.#use(result);
-        if (performance.now() - since >= STABLE_MS) round = 0;
+        if (this.#multiplexer.progressed || performance.now() - since >= STABLE_MS) round = 0;
       } else if (hasCode(result, "unauthenticated", "not_permitted")) {
         // Refused credentials are not tried again until somebody asks for something.
         const wanted = this.#wanted.wait(signal);

@@ -29,6 +29,8 @@ function refusalError({ code, message }: RelayRefusal): ConclaveError {
 
 /** A client's calls and subscriptions. They outlive each link, and are sent again, in order, on the next. */
 export class Multiplexer {
+  /** Whether the latest link has brought a record or a success. */
+  progressed = false;
   readonly #subscriptions = new Map<number, Subscription>();
   #waiting = new Map<number, Call>();
   #sent = new Map<number, Call>();
@@ -40,6 +42,7 @@ export class Multiplexer {
 
   attach(link: Link): void {
     this.#link = link;
+    this.progressed = false;
     for (const [id, each] of this.#subscriptions) this.#tell(id, { $case: "subscribe", value: each.request() });
     this.#flushSoon();
   }
@@ -126,6 +129,7 @@ export class Multiplexer {
       case "rewound":
         this.#subscriptions.get(id)?.push({ kind: body.$case });
     }
+    this.progressed ||= body?.$case === "done" || body?.$case === "delivery";
   }
 
   readonly #resolve = ({ position, data, appendId, index }: RelayRecord): LogRecord => {

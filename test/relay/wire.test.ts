@@ -1,0 +1,180 @@
+// The relay as a client in another language meets it: through proto/ and a stock gRPC library.
+import { once } from "node:events";
+import { connect as connectHttp2 } from "node:http2";
+import { credentials, loadPackageDefinition, status } from "@grpc/grpc-js";
+import { loadSync } from "@grpc/proto-loader";
+import fc from "fast-check";
+import { expect, onTestFinished, test } from "vitest";
+import { ClientFrame } from "../../src/core/generated/relay.js";
+import { encodeFrame } from "../../src/transport/grpc/framing.js";
+import { HTTP2_WINDOW_BYTES, LINK_PATH, REFUSAL_CODES } from "../../src/transport/grpc/protocol.js";
+import { connected, metric, newTopic, reader, records } from "../support/logs.js";
+import { testRelay } from "../support/relays.js";
+
+const { Relay } = loadPackageDefinition(loadSync("proto/conclave/v1/relay.proto", { longs: Number })).conclave.v1;
+const MiB = 1024 * 1024;
+
+function stockClient({ url }) {
+  const client = new Relay(new URL(url).host, credentials.createInsecure(), { "grpc.enable_http_proxy": 0 });
+  onTestFinished(() => client.close());
+  return client;
+}
+
+function watched(call) {
+  const events = [];
+  call.on("data", (frame) => events.push(...(frame.events ?? []))).on("error", () => {});
+  return { call, events, ended: new Promise((resolve) => call.on("status", resolve)) };
+}
+
+/** A link on a socket of its own, for a client that does not behave. */
+function rawLink({ url }, requests) {
+  const session = connectHttp2(url.replace("grpc:", "http:")).on("error", () => {});
+  onTestFinished(() => session.destroy());
+  const stream = session.request({ ":method": "POST", ":path": LINK_PATH, "content-type": "application/grpc" });
+  stream.on("error", () => {}).write(encodeFrame({ version: 1, requests }));
+  return { session, stream };
+}
+
+const subscribe = (id, topic, credit) => ({
+  id,
+  body: { $case: "subscribe", value: { topic, position: 0, hash: Buffer.alloc(0), credit } },
+});
+
+test("a client loaded from the .proto appends, follows by credit, and meets ours", async () => {
+  const [relay, topic] = [await testRelay(), newTopic()];
+  const ours = await connected(relay.url);
+  const { call, events, ended } = watched(stockClient(relay).Link());
+  const greeting = once(call, "data");
+  const requests = [
+    { id: 1, subscribe: { topic, credit: 1 } },
+    { id: 2, append: { topic, records: records("theirs") } },
+  ];
+  call.write({ version: 1, requests });
+  expect((await greeting)[0].ready).toEqual({ version: 1, maxRecordBytes: 512 * 1024 });
+  expect(await reader(ours, topic).texts(1)).toEqual(["theirs"]);
+  await ours.append(topic, records("ours"));
+  call.write({ requests: [{ id: 3, head: topic }] });
+  await expect.poll(() => events).toContainEqual({ id: 3, done: 2 });
+  call.write({ requests: [{ id: 1, credit: 1000 }] });
+  await expect
+    .poll(() => events)
+    .toEqual([
+      { id: 1, delivery: { records: [{ position: 1, data: Buffer.from("theirs") }] } },
+      { id: 2, done: 0 },
+      { id: 3, done: 2 },
+      { id: 1, delivery: { records: [{ position: 2, data: Buffer.from("ours") }] } },
+    ]);
+  call.write({ requests: [{ id: 1, unsubscribe: true }] });
+  call.end();
+  expect((await ended).code).toBe(status.OK);
+});
+
+test("a bad request is refused alone, and a broken rule ends the link with its status", async () => {
+  const [client, topic] = [stockClient(await testRelay()), newTopic()];
+  const outcome = async (frame) => {
+    const { call, events, ended } = watched(client.Link());
+    call.end(frame);
+    return [(await ended).code, ...events.sort((a, b) => a.id - b.id).map(({ refusal }) => refusal?.code ?? "done")];
+  };
+  const append = (id, ...sizes) => ({ id, append: { topic, records: sizes.map((size) => Buffer.alloc(size)) } });
+  const requests = [append(1, 512 * 1024 + 1), { id: 2, head: "../x" }, { id: 3 }, append(4, 1)];
+  expect(await outcome({ version: 1, requests })).toEqual([
+    0,
+    "too_large",
+    "invalid_argument",
+    "invalid_argument",
+    "done",
+  ]);
+  expect(await outcome({ version: 2 })).toEqual([status.FAILED_PRECONDITION]);
+  expect(await outcome({ version: 1, requests: [append(1, MiB, MiB)] })).toEqual([status.RESOURCE_EXHAUSTED]);
+  for (const broken of [
+    [{ head: topic }],
+    [1, 1].map((id) => ({ id, subscribe: { topic } })),
+    [{ id: 1, subscribe: { topic, position: 1 } }],
+    Array(4097).fill({ id: 1, credit: 1 }),
+  ]) {
+    expect(await outcome({ version: 1, requests: broken })).toEqual([status.INVALID_ARGUMENT]);
+  }
+});
+
+test("fuzzed frames get typed answers, disturb no other client, and leave nothing held", async () => {
+  const relay = await testRelay({ metricsPort: 0 });
+  const [client, bystander] = [stockClient(relay), await connected(relay.url)];
+  const statuses = [];
+  bystander.on("status", (each) => statuses.push(each));
+  const topic = fc.oneof({ weight: 4, arbitrary: fc.constantFrom("a".repeat(32), "b".repeat(32)) }, fc.string());
+  const position = fc.oneof(fc.nat(3), fc.maxSafeNat());
+  const hash = fc.uint8Array({ minLength: 16, maxLength: 16 });
+  const body = fc.oneof(
+    ...Object.entries({
+      append: fc.record({ topic, records: fc.array(fc.uint8Array()), allowReferences: fc.boolean() }),
+      head: topic,
+      subscribe: fc.record({ topic, position, hash, credit: fc.nat() }),
+      credit: fc.nat(),
+      unsubscribe: fc.boolean(),
+    }).map(([$case, value]) => fc.record({ $case: fc.constant($case), value })),
+  );
+  const valid = fc
+    .array(fc.record({ id: fc.integer({ min: 1, max: 12 }), body }))
+    .map((requests) => Buffer.from(ClientFrame.encode({ version: 1, requests }).finish()));
+  const mutated = fc.tuple(valid, fc.nat(), fc.nat(255), fc.boolean()).map(([bytes, at, value, truncate]) => {
+    bytes[at % bytes.length] = value;
+    return truncate ? bytes.subarray(0, at % bytes.length) : bytes;
+  });
+  const frames = fc.array(fc.oneof(valid, mutated, fc.uint8Array().map(Buffer.from)), { minLength: 1, maxLength: 3 });
+  const last = ClientFrame.encode({
+    version: 1,
+    requests: [{ id: 2 ** 40, body: { $case: "head", value: newTopic() } }],
+  });
+  const lastBytes = Buffer.from(last.finish());
+
+  const outcomes = new Set();
+  for (const sample of fc.sample(frames, { seed: 5, numRuns: 400 })) {
+    const link = client.makeBidiStreamRequest(LINK_PATH, (bytes) => bytes, Relay.service.Link.responseDeserialize);
+    const { call, events, ended } = watched(link);
+    call.on("data", () => events.some(({ id }) => id === 2 ** 40) && call.cancel());
+    for (const frame of [...sample, lastBytes]) call.write(frame);
+    outcomes.add(status[(await ended).code]);
+    for (const { refusal } of events) if (refusal) expect(REFUSAL_CODES).toContain(refusal.code);
+  }
+  expect([...outcomes].sort()).toEqual(["CANCELLED", "FAILED_PRECONDITION", "INVALID_ARGUMENT"]);
+  expect([await bystander.head(newTopic()), statuses]).toEqual([0, []]);
+  await expect
+    .poll(() => Promise.all(["connections", "subscriptions"].map((name) => metric(relay, name))))
+    .toEqual([1, 0]);
+});
+
+test("100 clients that die in mid-write leave nothing behind", async () => {
+  const [relay, topic] = [await testRelay({ metricsPort: 0 }), newTopic()];
+  const survivor = await connected(relay.url);
+  const append = { $case: "append", value: { topic, records: [Buffer.alloc(60_000)], allowReferences: true } };
+  const half = encodeFrame({ version: 0, requests: [{ id: 2, body: append }] }).subarray(0, 30_000);
+  const links = Array.from({ length: 100 }, () => rawLink(relay, [subscribe(1, topic, 1000)]));
+  await Promise.all(links.map(({ stream }) => new Promise((resolve) => stream.write(half, resolve))));
+  const held = () => Promise.all(["connections", "subscriptions"].map((name) => metric(relay, name)));
+  await expect.poll(held).toEqual([101, 100]);
+  for (const { session } of links) session.destroy();
+  await expect.poll(held).toEqual([1, 0]);
+  await survivor.append(topic, records("whole"));
+  expect(await reader(survivor, topic).texts(1)).toEqual(["whole"]);
+});
+
+test("a client that gives endless credit but reads nothing gets only a bounded amount fetched", async () => {
+  const [relay, topic] = [await testRelay({ metricsPort: 0 }), newTopic()];
+  const client = await connected(relay.url);
+  await client.append(topic, Array(32).fill(Buffer.alloc(256 * 1024)));
+  rawLink(
+    relay,
+    Array.from({ length: 500 }, (_, index) => subscribe(index + 1, topic, 2 ** 32 - 1)),
+  );
+  await expect.poll(() => metric(relay, "subscriptions")).toBe(500);
+  for (let turn = 0; turn < 50; turn++) await client.head(topic);
+  expect(await metric(relay, "delivered_bytes_total")).toBeLessThan(16 * MiB);
+});
+
+test("the relay opens HTTP/2's windows", async () => {
+  const { session, stream } = rawLink(await testRelay(), []);
+  await once(stream, "data");
+  expect(session.remoteSettings.initialWindowSize).toBe(HTTP2_WINDOW_BYTES);
+  expect(session.state.remoteWindowSize).toBeGreaterThan(HTTP2_WINDOW_BYTES - 1000);
+});
