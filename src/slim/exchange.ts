@@ -15,6 +15,8 @@ export interface Request<Answer> {
   readonly answer: (frame: ControlFrame) => Answer | undefined;
   /** Ends the request without an answer. It is asked before each transmission. */
   readonly needless?: () => boolean;
+  /** Members who also get each retransmission under their own name. */
+  readonly stragglers?: () => Address[];
   /** Goes on until the signal fires, and not only for the session's number of retries. */
   readonly patient?: boolean;
   readonly messageId?: number;
@@ -63,7 +65,9 @@ export class Exchange {
     const repeat = async (signal: AbortSignal): Promise<void> => {
       for (let retries = 0; (patient || retries <= maxRetries) && !needless?.(); retries++) {
         if (!this.#endpoint.link.connected) await this.#endpoint.link.whenConnected(signal);
-        void this.#endpoint.sendCommand({ ...this.route(messageId, request.to), metadata }, command);
+        for (const to of [request.to, ...((retries > 0 && request.stragglers?.()) || [])]) {
+          void this.#endpoint.sendCommand({ ...this.route(messageId, to), metadata }, command);
+        }
         await sleep(intervalMs, signal);
       }
       outcome.resolve(undefined);

@@ -264,7 +264,10 @@ export class Moderator extends Session {
       if (frame.command.$case === "groupAck") awaited.delete(this.peerOf(frame) as Peer);
       return settled() || undefined;
     };
-    await this.exchange.ask({ to: "control", command, answer, needless: settled, signal });
+    // One whose acknowledgement of a close was lost no longer listens to the group's names.
+    const stragglers = (): Address[] =>
+      command.$case === "groupClose" ? [...awaited].map((peer) => peer.address) : [];
+    await this.exchange.ask({ to: "control", command, answer, needless: settled, stragglers, signal });
     for (const peer of awaited) this.markOffline(peer);
   }
 }

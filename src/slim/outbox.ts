@@ -23,6 +23,8 @@ export interface OutboxHost {
 interface Waiting {
   readonly content: Content;
   readonly weight: number;
+  /** The caller's id for it. */
+  readonly label: string | undefined;
   /** Resolves with the message's id. */
   readonly done: Deferred<number>;
 }
@@ -47,6 +49,7 @@ export class Outbox {
   readonly #settled = new Condition();
   #next = 1;
   #latestArrival = 1;
+  #latestAcknowledged = 0;
   #bytes = { unconfirmed: 0, inFlight: 0, history: 0 };
 
   constructor(settings: Settings, host: OutboxHost) {
@@ -54,14 +57,14 @@ export class Outbox {
     this.#host = host;
   }
 
-  send(content: Content): Promise<number> {
+  send(content: Content, label?: string): Promise<number> {
     const weight = weightOf(content.payload, content.metadata);
     if (this.#bytes.unconfirmed + weight > MAX_UNCONFIRMED_BYTES) {
       throw new ConclaveError("overloaded", "256 MiB of messages await acknowledgement. Await some sends first.");
     }
     const done = deferred<number>();
     this.#bytes.unconfirmed += weight;
-    this.#waiting.push({ content, weight, done });
+    this.#waiting.push({ content, weight, label, done });
     this.pump();
     return done.promise;
   }
@@ -84,7 +87,7 @@ export class Outbox {
   }
 
   #launch(waiting: Waiting, awaited: Peer[]): void {
-    const sequence = this.#next++;
+    const sequence = this.#earlierAttempt(waiting) ?? this.#next++;
     const id = sequence % SEQUENCE_SPAN;
     const { reliable } = this.#settings;
     const entry = {
@@ -102,9 +105,22 @@ export class Outbox {
     else this.#settle(id, entry);
   }
 
+  /**
+   * A send that failed may have arrived all the same, or be asked for later. Repeated under its old number it is taken
+   * once. That number is of no use to a receiver who has gone past it, or has joined since.
+   */
+  #earlierAttempt({ label }: Waiting): number | undefined {
+    if (label === undefined) return undefined;
+    const from = Math.max(this.#latestAcknowledged + 1, this.#latestArrival, this.#next - HISTORY_LENGTH);
+    for (let sequence = from; sequence < this.#next; sequence++) {
+      if (this.#history.get(sequence % SEQUENCE_SPAN)?.label === label) return sequence;
+    }
+    return undefined;
+  }
+
   #remember(id: number, entry: InFlight): void {
+    this.#bytes.history += entry.weight - (this.#history.get(id)?.weight ?? 0);
     this.#history.set(id, entry);
-    this.#bytes.history += entry.weight;
     for (const [oldest, { weight }] of this.#history) {
       if (this.#history.size <= HISTORY_LENGTH && this.#bytes.history <= HISTORY_BYTES) break;
       this.#history.delete(oldest);
@@ -127,6 +143,7 @@ export class Outbox {
     const entry = this.#inFlight.get(id);
     if (!entry?.awaited.delete(peer)) return;
     entry.acknowledged = true;
+    this.#latestAcknowledged = Math.max(this.#latestAcknowledged, entry.sequence);
     this.#following.add(peer);
     if (entry.awaited.size === 0) this.#settle(id, entry);
     this.pump();

@@ -4,6 +4,7 @@ import { HISTORY_LENGTH, SEQUENCE_SPAN } from "./settings.js";
 /** Long enough for a sender to retransmit once. */
 const SETTLING_TICKS = 3;
 const MAX_HELD = 4 * HISTORY_LENGTH;
+const REQUESTS_PER_TICK = 32;
 const LOST = Symbol("lost");
 
 export interface SequencerHost<T> {
@@ -24,8 +25,12 @@ export class Sequencer<T> {
   readonly #host: SequencerHost<T>;
   readonly #maxRetries: number;
   readonly #held = new Map<number, T | typeof LOST>();
-  /** The missing positions, with how often each was asked for again. */
-  readonly #requested = new Map<number, number>();
+  /** The missing positions, in ascending order. */
+  readonly #requested = new Set<number>();
+  #nextAtTick: number | undefined;
+  #stalledTicks = 0;
+  /** What was missing when delivery stalled lies below this, and is given up together. */
+  #stalledAt = 0;
   #next: number | undefined;
   #highest: number | undefined;
   /** The lowest position that was delivered or reported as lost. */
@@ -70,12 +75,12 @@ export class Sequencer<T> {
   tick(): void {
     if (this.#next === undefined) {
       if (this.#held.size > 0 && --this.#settling === 0) this.#settle();
+    } else if (this.#next === this.#nextAtTick && this.#requested.size > 0) {
+      this.#askAgain();
     } else {
-      for (const [position, retries] of this.#requested) {
-        if (retries >= this.#maxRetries) this.#giveUp(position);
-        else this.#request(position, retries + 1);
-      }
+      this.#stalledTicks = 0;
     }
+    this.#nextAtTick = this.#next;
     this.#advance();
   }
 
@@ -108,12 +113,22 @@ export class Sequencer<T> {
     const reachable = until - (this.#host.request ? HISTORY_LENGTH : 0);
     this.#advance(from < reachable ? reachable : until - MAX_HELD);
     for (let position = Math.max(from, this.#next as number); position < until; position++) {
-      if (!this.#held.has(position)) this.#request(position, 0);
+      if (!this.#held.has(position)) this.#request(position);
     }
   }
 
-  #request(position: number, retries: number): void {
-    this.#requested.set(position, retries);
+  /** Only when delivery has stalled, and for a few: asking again for all that a busy sender owes would swamp it. */
+  #askAgain(): void {
+    let asked = 0;
+    if (this.#stalledTicks++ === 0) this.#stalledAt = this.#highest as number;
+    for (const position of this.#requested) {
+      if (this.#stalledTicks > this.#maxRetries && position < this.#stalledAt) this.#giveUp(position);
+      else if (asked++ < REQUESTS_PER_TICK) this.#request(position);
+    }
+  }
+
+  #request(position: number): void {
+    this.#requested.add(position);
     this.#host.request?.((position + SEQUENCE_SPAN) % SEQUENCE_SPAN);
   }
 
@@ -141,7 +156,7 @@ export class Sequencer<T> {
       this.#host.deliver(item);
     }
     if (lost > 0) this.#host.lost(lost);
-    for (const position of this.#requested.keys()) {
+    for (const position of this.#requested) {
       if (position >= this.#next) break;
       this.#requested.delete(position);
     }

@@ -65,7 +65,7 @@ export class Traffic {
     if (this.#sentIds.has(id)) return { id };
     let sending = this.#sendingIds.get(id);
     if (!sending) {
-      const sent = this.outbox.send(content).then(() => this.#sentIds.add(id));
+      const sent = this.outbox.send(content, id).then(() => this.#sentIds.add(id));
       sending = sent.finally(() => this.#sendingIds.delete(id));
       this.#sendingIds.set(id, sending);
     }

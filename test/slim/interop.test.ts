@@ -234,7 +234,9 @@ test("a session without MLS is refused unless insecureAllowPlaintext is set", as
   const strict = await network.ours("strict");
   await refused.create({ mls: false });
   refused.invite(strict.name).catch(() => {});
-  await expect.poll(() => strict.warnings).toMatchObject([{ code: "not_permitted", message: expect.stringContaining("no MLS") }]);
+  await expect
+    .poll(() => strict.warnings)
+    .toMatchObject([{ code: "not_permitted", message: expect.stringContaining("no MLS") }]);
   await expect(first(strict.invitations({ signal: AbortSignal.timeout(1) }))).rejects.toMatchObject({
     code: "aborted",
   });
