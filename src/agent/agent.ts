@@ -12,6 +12,9 @@ import { MAX_UNCONFIRMED_BYTES, MAX_UNREAD_BYTES } from "../core/limits.js";
 import { parseName } from "../core/names.js";
 import { count, traced } from "../core/telemetry.js";
 import type { Identity, Verifier } from "../identity/types.js";
+import { Exchange } from "../session/exchange.js";
+import { Sessions } from "../session/sessions.js";
+import type { DialOptions, Listener, ListenOptions, Session } from "../session/types.js";
 import type { Store } from "../store/store.js";
 import type { Connection } from "../transport/log.js";
 import { prover } from "./trust.js";
@@ -38,6 +41,7 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
   readonly #host: Host;
   readonly #connection: Connection;
   readonly #channels: ChannelSet;
+  readonly #sessions: Sessions;
   #closing: Promise<void> | undefined;
 
   private constructor({ name, keys, store, connection, identity, trust, rotateAfterMs }: AgentParts) {
@@ -64,7 +68,10 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
       },
     };
     this.#channels = new ChannelSet(this.#host, (channel) => this.emit("channel", channel));
+    const connected = (): boolean => connection.status === "connected";
+    this.#sessions = new Sessions(new Exchange(this.#host, identity !== undefined, connected));
     connection.on("status", (status) => {
+      if (status === "connected") this.#sessions.reconnected();
       if (status === "reconnecting") count("reconnect");
       this.emit("status", status);
     });
@@ -123,10 +130,24 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
     return first;
   }
 
+  listen(options: ListenOptions = {}): Promise<Listener> {
+    return traced("listen", async () => {
+      this.#checkOpen();
+      return this.#sessions.listen(options);
+    });
+  }
+
+  dial(nameOrToken: string, { timeoutMs = 30_000, ...options }: DialOptions = {}): Promise<Session> {
+    return traced("dial", async () => {
+      this.#checkOpen();
+      return this.#sessions.dial(nameOrToken, { ...options, timeoutMs: checkDuration(timeoutMs, "timeoutMs") });
+    });
+  }
+
   close(): Promise<void> {
     this.#closing ??= (async () => {
       try {
-        await this.#channels.close(this.#connection.status === "connected");
+        await Promise.all([this.#sessions.close(), this.#channels.close(this.#connection.status === "connected")]);
       } finally {
         await this.#connection.close();
         this.#host.store.close();

@@ -53,6 +53,8 @@ export class Directory {
   }
 
   member(seat: Seat, roster: Roster = this.state.roster): Member {
+    const known = this.host.knownAs?.(seat.id);
+    if (known) return known;
     const groups = this.#checked.get(seat.id)?.groups;
     const { name, id } = seat;
     return { name, id, role: roster.roleOf(seat), verified: groups !== undefined, groups: [...(groups ?? [])] };

@@ -36,6 +36,8 @@ export interface Host {
   prove(signal: AbortSignal): Promise<Proof | undefined>;
   /** Whether a moderator lets in a joiner whose token is good. */
   admits(joiner: Member): boolean | Promise<boolean>;
+  /** Who is behind a seat, where that was settled outside the channel, as in a session. */
+  knownAs?(id: string): Member | undefined;
   warn(warning: ConclaveError): void;
   /** Invites agents by name: `Channel.add`. */
   add(channelId: string, names: string | string[], options: CallOptions & { timeoutMs?: number }): Promise<void>;

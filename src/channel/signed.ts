@@ -4,7 +4,8 @@ import { ConclaveError } from "../core/errors.js";
 import type { Signed } from "../core/generated/roster.js";
 import { type KeyPair, sign, verify } from "../core/keys.js";
 
-export type Label = "link" | "head" | "notice" | "plea" | "answer" | "refusal" | "join" | "settled";
+type ChannelLabel = "link" | "head" | "notice" | "plea" | "answer" | "refusal" | "join" | "settled";
+export type Label = ChannelLabel | "card" | "invitation" | "offer" | "dial";
 
 export function signAs<T>(keys: KeyPair, label: Label, codec: Codec<T>, message: T): Signed {
   const body = encode(codec, message);

@@ -1,0 +1,76 @@
+// The two-member group under a session. Each side sits in it under a key made for the occasion, which its long-lived
+// key has signed for, so the group needs no proofs and works between agents of one name or one key.
+import { engineOf } from "../channel/channel.js";
+import { ChannelSet } from "../channel/channel-set.js";
+import type { Engine } from "../channel/engine.js";
+import { Budget, type Host } from "../channel/host.js";
+import { readToken } from "../channel/token.js";
+import type { Channel } from "../channel/types.js";
+import { ignore } from "../core/async.js";
+import type { Member } from "../core/conversation.js";
+import type { ConclaveError } from "../core/errors.js";
+import { type KeyPair, keyId } from "../core/keys.js";
+import { MemoryStore } from "../store/memory.js";
+
+/** The token serves only while its dial runs. It is made to outlast that by any clock. */
+const TOKEN_SECONDS = 365 * 86_400;
+
+export class Pair {
+  /** On the dialer's side: who may have the second seat, by the id of the seat's key. */
+  readonly peers = new Map<string, Member>();
+  readonly #host: Host & { unread: Budget };
+  readonly #set: ChannelSet;
+  #channel: Channel | undefined;
+  #founder: Member | undefined;
+
+  constructor(agent: Host, side: "dialer" | "service", keys: KeyPair) {
+    this.#host = {
+      ...agent,
+      name: `session/side/${side}`,
+      id: keyId(keys.publicKey),
+      keys,
+      store: new MemoryStore(),
+      trust: undefined,
+      prove: async () => undefined,
+      admits: ({ id }) => this.peers.has(id),
+      // Whatever comes through the dialer's group is the dialer's word, whomever it has seated.
+      knownAs: (id) => this.#founder ?? this.peers.get(id),
+    };
+    this.#set = new ChannelSet(this.#host, (channel) => {
+      this.#channel = channel;
+    });
+  }
+
+  get channel(): Channel {
+    return this.#channel as Channel;
+  }
+
+  get engine(): Engine {
+    return engineOf(this.channel) as Engine;
+  }
+
+  /** Starts the group, and gives the token for its second seat. */
+  async found(name: string, signal: AbortSignal): Promise<string> {
+    const channel = await this.#set.create(name, true, signal);
+    return channel.invite({ ttlSeconds: TOKEN_SECONDS, signal });
+  }
+
+  /** Takes the second seat of a group that `peer` has founded. */
+  async join(token: string, peer: Member, signal: AbortSignal): Promise<void> {
+    this.#founder = peer;
+    await this.#set.join(readToken(token), true, signal);
+  }
+
+  /** Stops the group. What has come can still be read, but no longer counts against the agent's memory. */
+  stop(reason: ConclaveError): void {
+    const { context, parts } = this.engine;
+    context.stop(reason);
+    this.#host.unread.release(parts.inbox.heldBytes);
+    this.#host.unread = new Budget(Number.POSITIVE_INFINITY);
+  }
+
+  /** Gives up a group that never became a session. */
+  discard(): Promise<void> {
+    return this.#set.close(false).catch(ignore);
+  }
+}
