@@ -8,7 +8,7 @@ import { parseName } from "../core/names.js";
 import type { Agent } from "../index.js";
 import { readSecretFile } from "./arguments.js";
 import { claimName, homeOf, readSettings, type Settings, writeSettings } from "./home.js";
-import { addIdentityOptions, identityFromOptions } from "./identity-options.js";
+import { addIdentityOptions, givenIdentityOptions, identityFromOptions } from "./identity-options.js";
 import { atExit, stopSignal } from "./lifetime.js";
 import { noteIfSlow, warn } from "./output.js";
 import {
@@ -33,6 +33,7 @@ export type AgentCommandOptions = CredentialOptions &
     relay?: string;
     home?: string;
     passphraseFile?: string;
+    forgetIdentity?: boolean;
   };
 
 export interface OpenOptions {
@@ -54,8 +55,7 @@ export function addAgentOptions(command: Command): Command {
   ];
   for (const option of options) command.addOption(option.helpGroup("Agent:"));
   addCredentialOptions(command);
-  addIdentityOptions(command);
-  return command;
+  return addIdentityOptions(command);
 }
 
 /** The name that was given as an option or in the environment. */
@@ -83,6 +83,21 @@ function rememberedFor(home: string, folder: string | undefined): Settings {
   return { name: own.name, relay, relayFromToken, credentials };
 }
 
+/** Every command admits joiners, so one that forgot whom its agent trusts would admit anybody with a token. */
+function identitySettings(
+  options: AgentCommandOptions,
+  remembered: Settings,
+): Pick<Settings, "identity" | "needsSecret"> {
+  const kept = options.forgetIdentity ? {} : remembered;
+  const identity = { ...kept.identity, ...givenIdentityOptions(options) };
+  const needsSecret = !identity.secretFile && Boolean(process.env.CONCLAVE_SECRET?.trim());
+  if (!kept.needsSecret || needsSecret || identity.secretFile) return { identity, needsSecret };
+  throw new ConclaveError(
+    "invalid_argument",
+    "This agent checks names with a shared secret. Set CONCLAVE_SECRET, add --secret-file, or add --forget-identity.",
+  );
+}
+
 export function passphraseOf({ passphraseFile }: AgentCommandOptions): string | undefined {
   return passphraseFile
     ? readSecretFile(passphraseFile, "passphrase file")
@@ -106,7 +121,9 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
   const relay = chooseRelay(options, remembered, how.relay);
   const address = withoutCredentials(relay.address);
   const auth = relayAuth(relay);
-  const identity = await identityFromOptions(options);
+  // For a service, remembered trust would let in callers that a forgotten --allow had kept out.
+  const proving = identitySettings(options, how.store === "home" ? remembered : {});
+  const identity = await identityFromOptions(proving.identity ?? {});
   const store = folder && { dataDir: join(folder, "agent"), passphrase: passphraseOf(options) };
 
   async function open(): Promise<Agent> {
@@ -145,6 +162,7 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
       relayFromToken: relay.fromToken,
       hasChannels: agent.channels().length > 0,
       credentials: relay.credentials,
+      ...(how.store === "home" && proving),
     });
   try {
     remember();

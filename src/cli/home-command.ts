@@ -1,5 +1,5 @@
 // What the commands that use the home's own agent have in common.
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import { type AgentCommandOptions, addAgentOptions } from "./agent-options.js";
 import { HomeClient } from "./local/home-client.js";
 import type { HomeEvent } from "./local/protocol.js";
@@ -8,7 +8,12 @@ import { addExamples, addJsonOption, note, warn } from "./output.js";
 /** Adds a command with `--json`, the agent options and examples. `usage` is its name and arguments. */
 export function homeCommand(program: Command, usage: string, description: string, ...examples: string[]): Command {
   const command = program.command(usage).description(description).helpGroup("Channel commands:");
-  return addExamples(addAgentOptions(addJsonOption(command)), ...examples);
+  return addExamples(addHomeOptions(addJsonOption(command)), ...examples);
+}
+
+export function addHomeOptions(command: Command): Command {
+  const forget = new Option("--forget-identity", "drop the identity options that the home remembers");
+  return addAgentOptions(command).addOption(forget.helpGroup("Identity:"));
 }
 
 const ENDINGS: Record<string, string> = {

@@ -19,6 +19,10 @@ export interface Settings {
   hasChannels?: boolean;
   /** The credential options that were given for `relay`. */
   credentials?: Record<string, unknown>;
+  /** The identity options that were given. */
+  identity?: Record<string, unknown>;
+  /** Names were proven and checked with `$CONCLAVE_SECRET`. */
+  needsSecret?: boolean;
 }
 
 const FIELD_TYPES: Record<keyof Settings, string> = {
@@ -28,6 +32,8 @@ const FIELD_TYPES: Record<keyof Settings, string> = {
   relayFromToken: "boolean",
   hasChannels: "boolean",
   credentials: "object",
+  identity: "object",
+  needsSecret: "boolean",
 };
 
 function defaultHome(): string {

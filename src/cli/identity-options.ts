@@ -1,5 +1,6 @@
 // The options with which a command proves its agent's name and checks those of others.
 import { execFile } from "node:child_process";
+import { resolve as absolute } from "node:path";
 import { type Command, Option } from "commander";
 import { ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";
@@ -47,6 +48,19 @@ export function addIdentityOptions(command: Command): Command {
     command.addOption(option.env(`CONCLAVE_${option.name().toUpperCase().replaceAll("-", "_")}`));
   }
   return command;
+}
+
+/** The identity options that were given, with paths that hold from any folder. None of them is a secret. */
+export function givenIdentityOptions(options: Record<string, unknown>): Record<string, unknown> {
+  const given: Record<string, unknown> = {};
+  for (const [key, [flags]] of Object.entries(OPTIONS)) {
+    const value = options[key];
+    if (!value) continue;
+    const isPath = typeof value === "string" && /<(path|folder)/.test(flags) && !/^https?:\/\//i.test(value);
+    // A program without a folder is looked for in $PATH.
+    given[key] = isPath && (key !== "jwtProgram" || /[/\\]/.test(value)) ? absolute(value) : value;
+  }
+  return given;
 }
 
 const misuse = (message: string): ConclaveError => new ConclaveError("invalid_argument", message);

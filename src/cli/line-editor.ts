@@ -1,7 +1,7 @@
 // A prompt at the bottom of the terminal, with output above it. Without a terminal it reads and writes plain lines.
 import { clearScreenDown, createInterface, cursorTo, type Interface, moveCursor } from "node:readline";
 import { addAbortSignal } from "node:stream";
-import { onAbort } from "../core/async.js";
+import { ignore, onAbort } from "../core/async.js";
 import { stop } from "./lifetime.js";
 import { wantsJson, written } from "./output.js";
 import { textLines } from "./text-lines.js";
@@ -28,6 +28,8 @@ export class LineEditor {
       historySize: 200,
     });
     this.#editor = editor;
+    // Node 20 turns this off while text is pasted, and then puts the text at the line's end instead of at the cursor.
+    Object.defineProperty(editor, "isCompletionEnabled", { get: () => true, set: ignore });
     editor.on("SIGINT", () => stop(130)).on("SIGCONT", () => editor.prompt(true));
     editor.on("line", () => editor.prompt(true));
     editor.once("close", () => {

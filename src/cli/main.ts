@@ -90,3 +90,5 @@ process.on("uncaughtException", (error) => process.exit(reportFailure(error)));
 
 await run(commandFirst(process.argv.slice(2))).catch(fail);
 await cleanUp().catch(fail);
+// Output that nobody takes must not keep a stopped command alive.
+if (stoppedWith() !== undefined) setTimeout(() => process.exit(), 1000).unref();

@@ -1,5 +1,5 @@
 // The loop of a command that shows messages as they come.
-import { throwIfAborted } from "../core/async.js";
+import { abortable, throwIfAborted } from "../core/async.js";
 import { hasCode } from "../core/errors.js";
 import { saveFile } from "./files.js";
 import type { HomeClient } from "./local/home-client.js";
@@ -48,7 +48,7 @@ export async function readMessages(home: HomeClient, options: ReadOptions): Prom
           throwIfAborted(signal);
           const receipt = receiptOf(message);
           if (!recent.has(receipt)) {
-            if (!(await options.show(message, save && saveFile(save, message)))) return shown;
+            if (!(await abortable(options.show(message, save && saveFile(save, message)), signal))) return shown;
             shown++;
             recent.add(receipt);
           }

@@ -1,10 +1,10 @@
 // `conclave mcp inbox`: an MCP server through which any agent takes part in channels.
 import type { Command } from "commander";
-import { type AgentCommandOptions, addAgentOptions } from "../agent-options.js";
+import type { AgentCommandOptions } from "../agent-options.js";
 import { describeError } from "../failure.js";
 import { prepareFolder } from "../files.js";
 import { homeOf, readSettings } from "../home.js";
-import { useHome } from "../home-command.js";
+import { addHomeOptions, useHome } from "../home-command.js";
 import { atExit, stop, untilStopped } from "../lifetime.js";
 import { addExamples, warn } from "../output.js";
 
@@ -35,5 +35,5 @@ export function registerInbox(mcp: Command): void {
     .option("--keep-history", "store the messages that pass through, and offer a tool to search them")
     .option("--save <folder>", "write received files and overlong texts here")
     .action(inbox);
-  addExamples(addAgentOptions(command), "conclave mcp inbox --name acme/team/assistant --keep-history");
+  addExamples(addHomeOptions(command), "conclave mcp inbox --name acme/team/assistant --keep-history");
 }

@@ -6,7 +6,8 @@ import { quoted } from "../../core/text.js";
 import type { Agent } from "../../index.js";
 import { type AgentCommandOptions, givenName, otherName } from "../agent-options.js";
 import { withCure } from "../failure.js";
-import { homeOf } from "../home.js";
+import { homeOf, readSettings } from "../home.js";
+import { givenIdentityOptions } from "../identity-options.js";
 import { atExit, stopSignal } from "../lifetime.js";
 import { noteIfSlow } from "../output.js";
 import { otherRelay, sameRelay, withoutCredentials } from "../relay-choice.js";
@@ -119,13 +120,20 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
     }
   }
 
-  /** Refuses to act as another agent, or on another relay, than the options ask for. */
+  /** Refuses to act as another agent, with other trust or on another relay than the options ask for. */
   async #checked(link: Link): Promise<Link> {
     const { hello } = link;
     const { relay } = this.#options;
     try {
       const name = givenName(this.#options);
       if (name && name !== hello.name) throw otherName(hello.name, name);
+      const { identity = {}, needsSecret } = readSettings(homeOf(this.#options));
+      const given = Object.entries(givenIdentityOptions(this.#options));
+      const addsSecret = process.env.CONCLAVE_SECRET?.trim() && !needsSecret && !identity.secretFile;
+      if (this.#options.forgetIdentity || addsSecret || given.some(([key, value]) => identity[key] !== value)) {
+        const message = `Process ${hello.pid} holds this home with other identity options. End it, so that these can apply.`;
+        throw new ConclaveError("invalid_argument", message);
+      }
       if (!relay || sameRelay(relay, hello.relay)) return link;
       const message = `Process ${hello.pid} holds this home on ${hello.relay}. End it before moving to ${withoutCredentials(relay)}.`;
       throw new ConclaveError("invalid_argument", message);

@@ -36,9 +36,10 @@ export async function connectToHolder(
   async function read(): Promise<void> {
     await once(socket, "connect");
     for await (const line of linesOf(socket)) {
-      const { id, result, error, ...event } = JSON.parse(line);
-      if (event.event === "hello") greeted.resolve(event);
-      else if (event.event) onEvent(event);
+      const data = JSON.parse(line);
+      const { id, result, error } = data;
+      if (data.event === "hello") greeted.resolve(data);
+      else if (data.event) onEvent(data);
       else if (!error) pending.get(id)?.resolve(result);
       else {
         const failure = isErrorCode(error.code)

@@ -7,7 +7,7 @@ import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";
 import { describeError } from "../failure.js";
 import { type Hello, type HomeEvent, linesOf } from "./protocol.js";
-import { checkRequest, type Method } from "./requests.js";
+import type { checkRequest, Method } from "./requests.js";
 import type { Service } from "./service.js";
 
 const MAX_CLIENTS = 256;
@@ -39,7 +39,7 @@ export async function serve(service: Service, path: string, hello: Hello): Promi
     const write = (data: object): void => void (socket.writable && socket.write(`${JSON.stringify(data)}\n`));
     const tell = (event: HomeEvent): void => void (socket.writableLength < MAX_BACKLOG_BYTES && write(event));
 
-    function handle(line: string): void {
+    function handle(line: string, check: typeof checkRequest): void {
       const { id, method, params, cancel } = parseRequest(line);
       if (cancel !== undefined) {
         for (const request of open.values()) if (request.id === cancel) request.controller.abort();
@@ -47,7 +47,7 @@ export async function serve(service: Service, path: string, hello: Hello): Promi
       }
       const controller = new AbortController();
       const answer = async (): Promise<object> =>
-        service.call(...checkRequest(method, params), { client: socket, signal: controller.signal });
+        service.call(...check(method, params), { client: socket, signal: controller.signal });
       const answered: Promise<void> = answer()
         .then(
           (result) => write({ id, result }),
@@ -72,10 +72,12 @@ export async function serve(service: Service, path: string, hello: Hello): Promi
     write({ event: "hello", ...hello });
     if (!service.connected) tell({ event: "status", status: "reconnecting" });
     try {
+      // Most holders never get a client, and are spared loading the validator.
+      const { checkRequest } = await import("./requests.js");
       for await (const line of linesOf(socket)) {
         // An unanswered request is sent again to the next holder.
         if (closing || line.trim() === "") continue;
-        handle(line);
+        handle(line, checkRequest);
         if (open.size >= MAX_OPEN_REQUESTS) await Promise.race(open.keys());
         if (socket.writableNeedDrain) await drained(socket);
       }
