@@ -47,12 +47,18 @@ export class Healer {
   /** The record that this member had reached is gone. Whether it missed anything, only the others can tell. */
   broke(kind: "expired" | "rewound"): void {
     const { state } = this.context;
-    state.touch({ broken: true, adrift: true, spoke: false });
+    state.touch({ broken: true, adrift: true, spoke: this.#spokeInDoubt });
     if (kind === "rewound") {
       state.touch({ cursor: undefined });
       this.context.gap("rewound");
     }
     this.#pleadNow();
+  }
+
+  /** What this member sent while nothing was amiss went into the same log that the others read. */
+  get #spokeInDoubt(): boolean {
+    const { progress, following } = this.context.state;
+    return progress.spoke && (progress.adrift || !following);
   }
 
   #pleadNow(): void {
@@ -83,7 +89,7 @@ export class Healer {
 
   /** The epoch ended with a commit that this member cannot open. */
   getStuck(reason: Gap["reason"], reported: boolean): void {
-    this.context.state.touch({ footing: Footing.FOOTING_STUCK, spoke: false });
+    this.context.state.touch({ footing: Footing.FOOTING_STUCK, spoke: this.#spokeInDoubt });
     if (!reported) this.context.gap(reason);
     this.#pleadNow();
   }
@@ -91,8 +97,7 @@ export class Healer {
   /** The epoch ended with a commit that seats this member anew. Nothing is lost if its Welcome comes. */
   awaitWelcome(position: number): void {
     const { state } = this.context;
-    const spoke = state.progress.spoke && !state.following;
-    state.touch({ footing: Footing.FOOTING_RESEATED, reseatedAt: position, spoke });
+    state.touch({ footing: Footing.FOOTING_RESEATED, reseatedAt: position, spoke: this.#spokeInDoubt });
     this.#pleadAt = Date.now() + REPEAT_MS;
   }
 

@@ -88,7 +88,9 @@ class World {
     // A joiner that the sender has not heard of yet is not out.
     send.knownOut = knownOut.filter((stay) => stay?.removedAt);
     this.sends.set(text, send);
-    const resolved = () => life.dead || (send.resolvedAt = this.note(actor, `sent ${text}`));
+    const resolved = () => {
+      if (!life.dead) send.resolvedAt = this.note(actor, `sent ${text}`);
+    };
     return this.call(actor, `sends ${text}`, channel.send(payload).then(resolved));
   }
 
@@ -106,7 +108,9 @@ class World {
   remove(actor, other) {
     const stay = other.stays.at(-1);
     const seen = stay && stay.until === undefined && actor.channel.members().some(({ name }) => name === other.name);
-    const removed = () => seen && other.stays.at(-1) === stay && (stay.removedAt = this.trace.length);
+    const removed = () => {
+      if (seen && other.stays.at(-1) === stay) stay.removedAt = this.trace.length;
+    };
     return this.call(actor, `removes ${other.name}`, actor.channel.remove(other.name).then(removed));
   }
 
