@@ -46,6 +46,6 @@ export async function openBackend(settings: Settings, logger: RelayLogger): Prom
       tidy: () => log.expire(),
     };
   }
-  const log = new MemoryLog({ retentionSeconds, maxBytes });
+  const log = new MemoryLog({ retentionSeconds, maxBytes, immutable: true });
   return { ...plain("memory", log), storedBytes: () => log.storedBytes, tidy: () => log.expire() };
 }

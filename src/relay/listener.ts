@@ -10,7 +10,7 @@ import { HTTP2_SETTINGS, HTTP2_WINDOW_BYTES, MAX_FRAME_BYTES } from "../transpor
 const SERVER_OPTIONS = {
   "grpc.enable_channelz": 0,
   "grpc.max_receive_message_length": MAX_FRAME_BYTES,
-  "grpc.max_concurrent_streams": 128,
+  "grpc.max_concurrent_streams": 16,
   // These free what a vanished client holds. They are generous, since a ping queues behind data on a slow link.
   "grpc.keepalive_time_ms": 30_000,
   "grpc.keepalive_timeout_ms": 60_000,

@@ -12,10 +12,11 @@ import { type Limits, Tenants } from "./tenants.js";
 /** A short outage is waited out. After a longer one, the clients may do better at another relay. */
 const MAX_REVIEWS_WITHOUT_STORE = 5;
 
+/** grpc-js asks of the result only `byteLength` and `copy`, so the writer can stand in for it and save one copy. */
 function serialize(frame: ServerFrame): Buffer {
   const writer = new FrameWriter();
   ServerFrame.encode(frame, writer);
-  return writer.finish();
+  return writer as unknown as Buffer;
 }
 
 function deserialize(bytes: Buffer): { frame: ClientFrame | undefined } {

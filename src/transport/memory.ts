@@ -14,7 +14,7 @@ import {
   toTransport,
 } from "./log.js";
 import { RecordQueue } from "./record-queue.js";
-import { checkAppend, closedError, fullError, totalWeight } from "./records.js";
+import { adopt, checkAppend, closedError, fullError, totalWeight } from "./records.js";
 
 export const DEFAULT_MEMORY_BYTES = 2 * 1024 ** 3;
 
@@ -23,21 +23,26 @@ export interface MemoryLogOptions {
   retentionSeconds?: number | undefined;
   /** Past it, appends get `overloaded`. Default 2 GiB. */
   maxBytes?: number | undefined;
+  /** Promises that no record changes once it is appended, which spares copying the large ones. Default false. */
+  immutable?: boolean;
 }
 
 /** A log in this process's memory. It sets no timer: records expire when the log is next used. */
 export class MemoryLog extends LocalLog {
   readonly #retentionMs: number;
   readonly #maxBytes: number;
+  readonly #keep: (record: Uint8Array) => Uint8Array;
   #records = new RecordQueue();
 
   constructor({
     retentionSeconds = DEFAULT_RETENTION_SECONDS,
     maxBytes = DEFAULT_MEMORY_BYTES,
+    immutable = false,
   }: MemoryLogOptions = {}) {
     super();
     this.#retentionMs = retentionSeconds * 1000;
     this.#maxBytes = maxBytes;
+    this.#keep = immutable ? adopt : copy;
   }
 
   get storedBytes(): number {
@@ -50,9 +55,8 @@ export class MemoryLog extends LocalLog {
     this.expire();
     if (this.storedBytes + totalWeight(records) > this.#maxBytes) throw fullError(this.#maxBytes);
     const storedAtMs = Date.now();
-    // A copy is safe from its sender's later writes, and keeps no network buffer alive.
     for (const data of records) {
-      this.#records.push({ topic, position: ++this.lastPosition, storedAtMs, data: copy(data) });
+      this.#records.push({ topic, position: ++this.lastPosition, storedAtMs, data: this.#keep(data) });
     }
     this.grew(topic);
   }

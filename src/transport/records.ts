@@ -1,4 +1,5 @@
 // What every log checks about a call, and how it counts a record.
+import { copy } from "../core/bytes.js";
 import { ConclaveError } from "../core/errors.js";
 import { TOPIC_PATTERN } from "./log.js";
 
@@ -11,6 +12,11 @@ export function weightOf(record: Uint8Array): number {
 
 export function totalWeight(records: readonly Uint8Array[]): number {
   return records.reduce((total, record) => total + weightOf(record), 0);
+}
+
+/** For keeping a record that nobody will change: it is copied only if it would hold a far larger buffer alive. */
+export function adopt(record: Uint8Array): Uint8Array {
+  return record.length * 3 > record.buffer.byteLength ? record : copy(record);
 }
 
 export function checkTopic(topic: string): void {

@@ -5,7 +5,9 @@ import { createApiKey, startRelay } from "agent-conclave/relay";
 import { afterEach, describe, expect, onTestFinished, test, vi } from "vitest";
 import { connect } from "../../src/transport/connect.js";
 import { connected, metric, newTopic, reader, records } from "../support/logs.js";
+import { hasNats, startNats } from "../support/nats.js";
 import { CLI, run, start, tempDir } from "../support/processes.js";
+import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
 
 const KiB = 1024;
@@ -156,6 +158,26 @@ test("/healthz and /metrics tell the relay's state", async () => {
     expect([name, await metric(relay, name)]).toEqual([name, value]);
   const statusOf = async (path) => (await fetch(relay.metricsUrl + path)).status;
   expect([await statusOf("/healthz"), await statusOf("/other")]).toEqual([200, 404]);
+});
+
+test.skipIf(!hasNats)("a relay that loses NATS reports it, and sends its clients on to the next relay", async () => {
+  const nats = await startNats();
+  const [proxy, topic] = [await startProxy(nats.url), newTopic()];
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+  const relays = await Promise.all([proxy, nats].map(({ url }) => testRelay({ nats: url, metricsPort: 0 })));
+  const client = await connected(relays.map(({ url }) => url).join());
+  const read = reader(client, topic);
+  await client.append(topic, records("a"));
+  expect(await read.texts(1)).toEqual(["a"]);
+  const health = async () => (await fetch(`${relays[0].metricsUrl}/healthz`)).status;
+  proxy.down();
+  await expect.poll(health).toBe(503);
+  const pending = client.append(topic, records("b"));
+  vi.advanceTimersByTime(7000);
+  await pending;
+  expect([await read.texts(1), await metric(relays[1], "connections")]).toEqual([["b"], 1]);
+  proxy.restore();
+  await expect.poll(health).toBe(200);
 });
 
 describe("conclave relay", () => {

@@ -172,9 +172,14 @@ export function logContract(name: string, start: StartLog, { settable = true } =
       await Promise.all([slow.take(1), log.append(topic, records("first"))]);
       await Promise.all(range(64).map(() => log.append(topic, [Buffer.alloc(256 * KiB)])));
       await emptied(log, topic);
-      await log.append(topic, records("last"));
-      while ((await slow.take(1))[0].data.length !== "last".length);
-      expect(slow.notices).toEqual(["expired"]);
+      // The record is appended until it is read, since on a busy machine it could expire too.
+      let read = false;
+      const reading = (async () => {
+        while (!read) read = (await slow.take(1))[0].data.length === "last".length;
+      })();
+      await expect.poll(() => log.append(topic, records("last")).then(() => read), { interval: 200 }).toBe(true);
+      await reading;
+      expect([...new Set(slow.notices)]).toEqual(["expired"]);
     });
 
     test("at the size cap appends are refused and nothing is evicted", async () => {

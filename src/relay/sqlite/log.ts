@@ -1,11 +1,10 @@
 import { join, resolve } from "node:path";
 import { type Deferred, deferred } from "../../core/async.js";
-import { copy } from "../../core/bytes.js";
 import { ConclaveError } from "../../core/errors.js";
 import { LocalLog } from "../../transport/local-log.js";
 import type { LogRecord } from "../../transport/log.js";
 import { RecordQueue } from "../../transport/record-queue.js";
-import { checkAppend, fullError, totalWeight, weightOf } from "../../transport/records.js";
+import { adopt, checkAppend, fullError, totalWeight, weightOf } from "../../transport/records.js";
 import { type Entry, type OwnedRecord, Tables } from "./tables.js";
 
 /** The newest records stay in memory, so that readers who keep up never touch the file. */
@@ -14,6 +13,7 @@ const TAIL_WEIGHT = 16 * 1024 * 1024;
 const SWEEP_RECORDS = 1000;
 const SWEEP_WEIGHT = 16 * 1024 * 1024;
 const MAX_SWEEP_PAUSE_MS = 1000;
+const UNWELL_MS = 30_000;
 
 export interface SqliteLogOptions {
   retentionSeconds: number;
@@ -30,10 +30,11 @@ interface Group {
   readonly immediate: NodeJS.Immediate;
 }
 
-/** A log in one SQLite file. Throws `locked`, `storage` or `unsupported_version` if that cannot be opened. */
+/**
+ * A log in one SQLite file. Throws `locked`, `storage` or `unsupported_version` if that cannot be opened. A record must
+ * never change once it is appended.
+ */
 export class SqliteLog extends LocalLog {
-  /** False from a failed commit until the next that succeeds. */
-  writable = true;
   /** What is stored or about to be. */
   storedBytes = 0;
   readonly #options: SqliteLogOptions;
@@ -45,6 +46,7 @@ export class SqliteLog extends LocalLog {
   #group: Group | undefined;
   #sweepAtMs = 0;
   #nextSweep: NodeJS.Immediate | undefined;
+  #failedAtMs = -Infinity;
   #open = true;
 
   constructor(dataDir: string, options: SqliteLogOptions) {
@@ -61,6 +63,11 @@ export class SqliteLog extends LocalLog {
     this.#tailFrom = this.lastPosition;
   }
 
+  /** False after a failed commit. That lapses, since a relay that is taken out of service gets no next commit. */
+  get writable(): boolean {
+    return performance.now() - this.#failedAtMs > UNWELL_MS;
+  }
+
   async append(topic: string, records: readonly Uint8Array[], signal?: AbortSignal, owner = "-"): Promise<void> {
     checkAppend(topic, records, this.maxRecordBytes);
     this.checkOpen(signal);
@@ -73,7 +80,7 @@ export class SqliteLog extends LocalLog {
     const storedAtMs = Date.now();
     for (const data of records) {
       const position = this.lastPosition + group.records.length + 1;
-      group.records.push({ position, topic, owner, storedAtMs, data: copy(data) });
+      group.records.push({ position, topic, owner, storedAtMs, data: adopt(data) });
     }
     await group.stored.promise;
   }
@@ -140,11 +147,11 @@ export class SqliteLog extends LocalLog {
     } catch (error) {
       for (const { owner, data } of group.records) this.#charge(owner, -weightOf(data));
       if (this.writable) this.#options.onFailure(error as ConclaveError);
-      this.writable = false;
+      this.#failedAtMs = performance.now();
       group.stored.reject(error);
       return;
     }
-    this.writable = true;
+    this.#failedAtMs = -Infinity;
     this.lastPosition += group.records.length;
     for (const record of group.records) {
       this.#tail.push(record);

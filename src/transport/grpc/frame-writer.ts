@@ -51,7 +51,17 @@ export class FrameWriter extends BinaryWriter {
 
   override finish(): Buffer<ArrayBuffer> {
     const bytes = Buffer.allocUnsafe(this.#size);
-    let offset = 0;
+    this.copy(bytes, 0);
+    return bytes;
+  }
+
+  get byteLength(): number {
+    return this.#size;
+  }
+
+  /** Writes the message into a buffer that has room for it. */
+  copy(bytes: Uint8Array, start: number): void {
+    let offset = start;
     for (const part of this.#parts) {
       if (typeof part === "number") {
         let rest = part;
@@ -62,6 +72,5 @@ export class FrameWriter extends BinaryWriter {
         offset += part.length;
       }
     }
-    return bytes;
   }
 }

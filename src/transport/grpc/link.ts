@@ -1,4 +1,4 @@
-// One gRPC call on one socket. It is made on node:http2 directly, which loads faster than a gRPC library does and
+// One gRPC call on one socket. It is made on node:http2 directly, which spares agents loading a gRPC library and
 // leaves the socket in our hands: a stalled one must be destroyed, since it would never finish closing.
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, type IncomingHttpHeaders } from "node:http2";
 import { connect as connectTcp, isIP, type Socket } from "node:net";
