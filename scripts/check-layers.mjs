@@ -21,8 +21,15 @@ const LAYERS = {
 };
 /** These may import core/, the helpers in adapter/ and the package's public entry points. */
 const ADAPTERS = ["adapter", "http", "mcp", "a2a", "acp", "map", "bridge", "cli"];
-/** What the command may import beyond that: it diagnoses relays and channels, and keeps stores beside the agent's. */
-const FOR_CLI = ["agent/inspect.ts", "store/open.ts", "store/store.ts", "transport/address.ts", "transport/connect.ts"];
+/** What the command may import beyond that: it diagnoses, keeps stores beside the agent's, and serves a SLIM API. */
+const FOR_CLI = [
+  "slim/generated/channel_manager.ts",
+  "agent/inspect.ts",
+  "store/open.ts",
+  "store/store.ts",
+  "transport/address.ts",
+  "transport/connect.ts",
+];
 /** Libraries that one folder alone may import. */
 const CONFINED = { "ts-mls": "mls" };
 

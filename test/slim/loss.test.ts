@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Sequencer } from "../../src/slim/sequencer.js";
-import { accept, heard, names, ROOM, startNetwork, watch } from "./network.js";
+import { accept, heard, IMPATIENT, names, ROOM, startNetwork, watch } from "./network.js";
 import { startProxy } from "./proxy.js";
 
 const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
@@ -54,7 +54,7 @@ test("a sender's very first message is not overtaken when it is dropped", async 
 });
 
 test("a message that never gets through is reported as a gap, and later ones follow", async () => {
-  const { proxy, moderator, us } = await behindProxy({ retryIntervalMs: 200, maxRetries: 10 });
+  const { proxy, moderator, us } = await behindProxy(IMPATIENT);
   proxy.drop = ({ direction, id }) => direction === "in" && id === 2;
   await moderator.send("one");
   await moderator.sendAll(["two", "three"]);
@@ -65,7 +65,7 @@ test("a message that never gets through is reported as a gap, and later ones fol
 });
 
 test("a member that was offline gets what the sender still holds, and a gap for the rest", async () => {
-  const { network, proxy, group, atBob } = await ourPair({ maxRetries: 10 });
+  const { network, proxy, group, atBob } = await ourPair(IMPATIENT);
   const carol = await network.ours("carol");
   await Promise.all([group.add(carol.name), accept(carol)]);
   await group.send("before");
@@ -79,7 +79,7 @@ test("a member that was offline gets what the sender still holds, and a gap for 
 });
 
 test("a send that nobody acknowledged rejects, and is taken once if its id is sent again", async () => {
-  const { proxy, alice, group, atBob } = await ourPair({ maxRetries: 10 });
+  const { proxy, alice, group, atBob } = await ourPair(IMPATIENT);
   await expect((await alice.create("acme/test/empty")).send("hello?")).rejects.toMatchObject({ code: "unavailable" });
   proxy.drop = isData;
   const outcomes = await Promise.allSettled([group.send("one", { id: "1" }), group.send("two")]);
@@ -138,7 +138,7 @@ test("across a restart of the node, sends wait and then arrive in order", async 
 });
 
 test("having missed a commit of an official moderator, we rejoin and report a gap", async () => {
-  const { network, proxy, moderator, agent, group, us } = await behindProxy({ retryIntervalMs: 200, maxRetries: 15 });
+  const { network, proxy, moderator, agent, group, us } = await behindProxy(IMPATIENT);
   const other = await network.official("other");
   await moderator.send("before");
   proxy.drop = ({ type }) => type === "GROUP_UPDATE" && !us.events.includes(`healed ${agent.name}`);
@@ -152,7 +152,7 @@ test("having missed a commit of an official moderator, we rejoin and report a ga
 });
 
 test("a participant that was cut off rejoins when its link returns, and one that was removed is told", async () => {
-  const { network, proxy, bob, group, joined, atBob } = await ourPair({ maxRetries: 10 });
+  const { network, proxy, bob, group, joined, atBob } = await ourPair(IMPATIENT);
   const carol = await network.official("carol");
   proxy.drop = () => true;
   await group.add(carol.name);

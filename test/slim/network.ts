@@ -7,6 +7,8 @@ import { built, start, tempDir } from "../support/processes.js";
 export const SECRET = { sharedSecret: "a secret for these tests, 32 bytes or more" };
 /** Quick to retransmit, and slow to give up on a process that a busy machine has not scheduled. */
 export const RETRY = { retryIntervalMs: 200, maxRetries: 300 };
+/** For tests in which the retries must run out. */
+export const IMPATIENT = { retryIntervalMs: 200, maxRetries: 25 };
 
 export const named = (app) => `acme/test/${app}`;
 export const ROOM = named("room");

@@ -16,7 +16,7 @@ if (!command) console.warn(`${HOW_TO_INSTALL} The tests that need it are skipped
 export const hasNats = command !== undefined;
 
 /** Below the range that the system hands out, so that no other socket takes it while its server is down. */
-async function freePort() {
+export async function freePort() {
   for (;;) {
     const port = 10_000 + Math.floor(Math.random() * 22_000);
     const probe = createServer().listen(port, "127.0.0.1");

@@ -7,6 +7,7 @@ import { homeOf, readSettings } from "../home.js";
 import { splitList } from "../identity-options.js";
 import { servedToken } from "../mcp/served-token.js";
 import { note, print } from "../output.js";
+import { checkSlimSides } from "../slim/bridge-side.js";
 import { agentOptionsFor, type BridgeCommandOptions, isToken, sideValue, storeFor } from "./sides.js";
 
 const DEFAULT_TTL_SECONDS = 30 * 24 * 3600;
@@ -42,6 +43,7 @@ export async function bridgeCalls(options: BridgeCommandOptions): Promise<void> 
   const protocol = options.serve as CallProtocol;
   const allow = options.allow === undefined ? undefined : splitList(options.allow);
   if (allow?.length === 0) throw new ConclaveError("invalid_argument", "--allow was given no name. Fill it in.");
+  checkSlimSides(0, options);
   const signal = stopSignal();
   const { to, subject } = await openTarget(options);
   const store = storeFor("from", protocol, service, givenName(options), ...subject);

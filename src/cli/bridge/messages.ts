@@ -7,6 +7,7 @@ import { type Conversation, parseToken } from "../../index.js";
 import { openAgent, stopSignal, untilStopped } from "../agent-options.js";
 import { reportFailure } from "../failure.js";
 import { noteIfSlow, print, warn } from "../output.js";
+import { checkSlimSides, connectSlimSide, slimGroupName } from "../slim/bridge-side.js";
 import { agentOptionsFor, type BridgeCommandOptions, isToken, type SideName, sideValue, storeFor } from "./sides.js";
 
 /** What `--from` or `--to` stands for. */
@@ -16,6 +17,7 @@ interface Side {
   name: string;
   token?: string;
   relay?: string;
+  slim?: boolean;
 }
 
 const GATEWAY_ONLY = ["service", "toService", "allow", "ttl", "newToken"] as const;
@@ -23,6 +25,8 @@ const TRANSLATED = ["a2a", "acp", "mcp", "map", "slim", "raw"];
 
 function parseSide(side: SideName, options: BridgeCommandOptions): Side {
   const value = sideValue(side, options);
+  const group = slimGroupName(value);
+  if (group) return { side, name: group, slim: true };
   if (!isToken(value)) return { side, name: parseName(value, `channel of --${side}`) };
   const { kind, name, relay } = parseToken(value);
   if (kind === "channel") return { side, name, token: value, relay };
@@ -47,6 +51,32 @@ async function openSide(given: Side, identity: unknown[], options: BridgeCommand
   if (channel) return channel;
   const cure = `Give --${side} a token from "conclave invite". Other channels or protocols make it another bridge.`;
   throw new ConclaveError("not_found", `This bridge has not joined ${name}. ${cure}`);
+}
+
+async function openSides(
+  from: Side,
+  to: Side,
+  identity: unknown[],
+  options: BridgeCommandOptions,
+): Promise<[Conversation, Conversation]> {
+  const slim = [from, to].filter((side) => side.slim);
+  checkSlimSides(slim.length, options);
+  if (slim[0]) {
+    const { side, name } = slim[0];
+    const how = {
+      protocol: options[`${side}Protocol`],
+      read: side === "from" || options.bothWays === true,
+      timeoutMs: options.timeout * 1000,
+    };
+    // Connecting comes before a token is spent. Entering comes last, because SLIM does not resend what was acknowledged.
+    const enter = await connectSlimSide(name, how, options);
+    const other = await openSide(from.slim ? to : from, identity, options);
+    return from.slim ? [await enter(), other] : [other, await enter()];
+  }
+  // One token on both sides means one channel, and one seat in it.
+  const oneSeat = from.token !== undefined && from.token === to.token;
+  const source = await openSide(from, identity, options);
+  return [source, oneSeat ? source : await openSide(to, identity, options)];
 }
 
 /** Refuses before any token is spent. */
@@ -86,10 +116,7 @@ export async function bridgeMessages(options: BridgeCommandOptions): Promise<voi
   const { fromProtocol, toProtocol, bothWays = false } = options;
   const [from, to] = [parseSide("from", options), parseSide("to", options)];
   const identity = [from.name, to.name, fromProtocol, toProtocol, bothWays];
-  // One token on both sides means one channel, and one seat in it.
-  const oneSeat = from.token !== undefined && from.token === to.token;
-  const source = await openSide(from, identity, options);
-  const target = oneSeat ? source : await openSide(to, identity, options);
+  const [source, target] = await openSides(from, to, identity, options);
   const running = runUntilStopped({
     from: { channel: source, protocol: fromProtocol },
     to: { channel: target, protocol: toProtocol },

@@ -5,10 +5,13 @@ import { sha256 } from "../../core/crypto.js";
 import { ConclaveError } from "../../core/errors.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { readSecretFile } from "../arguments.js";
+import type { SlimSideOptions } from "../slim/bridge-side.js";
 
 export type SideName = "from" | "to";
 
-export type BridgeCommandOptions = AgentCommandOptions & {
+type CommonOptions = AgentCommandOptions & SlimSideOptions;
+
+export type BridgeCommandOptions = CommonOptions & {
   from?: string;
   to?: string;
   fromFile?: string;

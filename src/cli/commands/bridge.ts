@@ -3,6 +3,7 @@ import { addAgentOptions } from "../agent-options.js";
 import { parseSeconds } from "../arguments.js";
 import { addSideOptions, type BridgeCommandOptions } from "../bridge/sides.js";
 import { addExamples, addJsonOption } from "../output.js";
+import { addSlimSideOptions } from "../slim/bridge-side.js";
 
 async function run(options: BridgeCommandOptions): Promise<void> {
   if (options.serve) await (await import("../bridge/calls.js")).bridgeCalls(options);
@@ -40,9 +41,10 @@ export function register(program: Command): void {
   ];
   for (const option of gatewayOptions) command.addOption(option.helpGroup("Gateway:"));
   addExamples(
-    addSideOptions(addAgentOptions(addJsonOption(command))),
+    addSlimSideOptions(addSideOptions(addAgentOptions(addJsonOption(command)))),
     "conclave bridge --from cnv_... --to cnv_... --both-ways",
     "conclave bridge --from acme/team/plans --from-protocol a2a --to acme/ops/alerts --to-protocol map",
+    "conclave bridge --from slim://acme/team/room --to cnv_... --slim-node http://127.0.0.1:46357 --slim-name acme/team/bridge --slim-moderator acme/team/lead",
     "conclave bridge --serve mcp --to http://127.0.0.1:9999 --to-protocol a2a",
   );
 }
