@@ -42,16 +42,21 @@ export function authorityVerifier(options: TrustOptions & { authority: TextSourc
     readCertificates("authority", ...args),
   );
 
-  return createVerifier("authority", { names: options.names, blocklist: options.blocklist }, (body, agent) => {
-    const holder = decodeCertificate(Buffer.from(String(body.credential), "base64"), "holder");
-    if (!holder) throw untrusted("its certificate is malformed or forged");
-    const authority = authorities().find(({ publicKey }) => publicKey === holder.issuerKey);
-    if (!authority) throw untrusted("its certificate does not come from a trusted authority");
-    const excess = periodFlaw(authority.notBefore, authority.notAfter) ?? excessOf(holder, authority);
-    if (excess) throw untrusted(`its authority ${excess}`);
-    const flaw = holder.names[0] === agent.name ? periodFlaw(holder.notBefore, holder.notAfter) : "is for another name";
-    if (flaw) throw untrusted(`its certificate ${flaw}`);
-    checkBinding("authority", body, [publicKeyObject(Buffer.from(holder.publicKey, "base64url"))], agent);
-    return { subject: agent.name, groups: holder.groups, serials: [holder.fingerprint, authority.fingerprint] };
-  });
+  return createVerifier(
+    "authority",
+    { names: options.names, blocklist: options.blocklist },
+    (body, agent, _signal, atMs) => {
+      const holder = decodeCertificate(Buffer.from(String(body.credential), "base64"), "holder");
+      if (!holder) throw untrusted("its certificate is malformed or forged");
+      const authority = authorities().find(({ publicKey }) => publicKey === holder.issuerKey);
+      if (!authority) throw untrusted("its certificate does not come from a trusted authority");
+      const excess = periodFlaw(authority.notBefore, authority.notAfter) ?? excessOf(holder, authority);
+      if (excess) throw untrusted(`its authority ${excess}`);
+      const flaw =
+        holder.names[0] === agent.name ? periodFlaw(holder.notBefore, holder.notAfter, atMs) : "is for another name";
+      if (flaw) throw untrusted(`its certificate ${flaw}`);
+      checkBinding("authority", body, [publicKeyObject(Buffer.from(holder.publicKey, "base64url"))], agent, atMs);
+      return { subject: agent.name, groups: holder.groups, serials: [holder.fingerprint, authority.fingerprint] };
+    },
+  );
 }

@@ -36,10 +36,16 @@ export function isBound(kind: Kind, body: Record<string, unknown>, key: KeyObjec
 }
 
 /** Throws `untrusted` unless one of the keys has bound this agent, and that binding still lasts. */
-export function checkBinding(kind: Kind, body: Record<string, unknown>, keys: KeyObject[], agent: Subject): void {
+export function checkBinding(
+  kind: Kind,
+  body: Record<string, unknown>,
+  keys: KeyObject[],
+  agent: Subject,
+  atMs?: number,
+): void {
   if (!keys.some((key) => isBound(kind, body, key, agent))) {
     throw untrusted("it was not signed for this name and key by the credential's holder");
   }
-  const flaw = periodFlaw(0, body.expiresAt as number);
+  const flaw = periodFlaw(0, body.expiresAt as number, atMs);
   if (flaw) throw untrusted(`it ${flaw}`);
 }

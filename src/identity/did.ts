@@ -49,14 +49,14 @@ export function didVerifier(options: DidVerifierOptions): Verifier {
   const domains = new Set(options.domains.map(checkDomain));
   const documents = new Documents(options, parseDidDocument);
 
-  return createVerifier("DID", options, async (body, agent, signal) => {
+  return createVerifier("DID", options, async (body, agent, signal, atMs) => {
     const url = documentUrl(body.credential);
     if (!url) throw untrusted("its DID is malformed");
     if (!domains.has(url.host)) throw untrusted(`its DID's domain ${quoted(url.host)} is not listed`);
     const suffices = ({ keys }: DidDocument): boolean => keys.some((key) => isBound("DID", body, key, agent));
     const { id, keys } = await documents.get(url, suffices, signal);
     if (id !== body.credential) throw untrusted("its DID document has another id");
-    checkBinding("DID", body, keys, agent);
+    checkBinding("DID", body, keys, agent, atMs);
     return { subject: id as string };
   });
 }

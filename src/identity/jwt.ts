@@ -67,13 +67,13 @@ function requestFor({ name, publicKey }: Subject): Omit<JwtRequest, "signal"> {
 }
 
 /** Why the claims do not prove this agent now, if they do not. */
-function flawOf(claims: JWTPayload, agent: Subject): string | undefined {
+function flawOf(claims: JWTPayload, agent: Subject, atMs?: number): string | undefined {
   const { name, thumbprint, binding } = requestFor(agent);
   if (typeof claims.exp !== "number" || typeof claims.sub !== "string") return "lacks exp or sub";
   const bound = isRecord(claims.cnf) ? claims.cnf.jkt === thumbprint : [claims.aud].flat().includes(binding);
   if (!bound) return "is not bound to this agent's key by cnf.jkt or aud";
   if ((claims.conclave_name ?? name) !== name) return "is for another name";
-  return periodFlaw((claims.nbf ?? 0) * 1000, claims.exp * 1000);
+  return periodFlaw((claims.nbf ?? 0) * 1000, claims.exp * 1000, atMs);
 }
 
 function parseSigningKey(text: string, where: string): KeyObject {
@@ -151,7 +151,7 @@ export function jwtVerifier(options: JwtVerifierOptions): Verifier {
   const { issuer, audience = DEFAULT_AUDIENCE } = options;
   if (issuer === "" || !audience) throw invalid("A JWT verifier's issuer and audience must not be empty.");
 
-  return createVerifier("JWT", options, async ({ token }, agent, signal) => {
+  return createVerifier("JWT", options, async ({ token }, agent, signal, atMs) => {
     const { decodeJwt, decodeProtectedHeader, errors, jwtVerify } = await import("jose");
     const { alg = "", kid } = decodeProtectedHeader(token as string);
     const { sub } = decodeJwt(token as string);
@@ -165,14 +165,15 @@ export function jwtVerifier(options: JwtVerifierOptions): Verifier {
       let claims: JWTPayload;
       try {
         const checks = { algorithms: [alg], issuer, audience, clockTolerance: CLOCK_SKEW_MS / 1000 };
-        claims = (await jwtVerify(token as string, key, checks)).payload;
+        claims = (await jwtVerify(token as string, key, { ...checks, currentDate: new Date(atMs ?? Date.now()) }))
+          .payload;
       } catch (error) {
         if (error instanceof errors.JWSSignatureVerificationFailed) continue;
         if (error instanceof errors.JWTExpired) throw untrusted("its token has expired");
         if (error instanceof errors.JWTClaimValidationFailed) throw untrusted(`its token has the wrong ${error.claim}`);
         throw error;
       }
-      const flaw = flawOf(claims, agent);
+      const flaw = flawOf(claims, agent, atMs);
       if (flaw) throw untrusted(`its token ${flaw}`);
       const serials = typeof claims.jti === "string" ? [claims.jti] : [];
       return { subject: claims.sub as string, groups: isStrings(claims.groups) ? claims.groups : [], serials };

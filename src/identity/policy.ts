@@ -113,7 +113,8 @@ export function createVerifier(
   authenticate: (
     body: Record<string, unknown>,
     agent: Subject,
-    signal?: AbortSignal,
+    signal: AbortSignal | undefined,
+    atMs: number | undefined,
   ) => Credential | Promise<Credential>,
 ): Verifier {
   const names = checkPatterns(options.names ?? ["*"], "names");
@@ -131,10 +132,10 @@ export function createVerifier(
   }
 
   return {
-    async verify(proof, agent, { signal } = {}): Promise<{ groups: string[] }> {
+    async verify(proof, agent, { signal, at } = {}): Promise<{ groups: string[] }> {
       throwIfAborted(signal);
       try {
-        return { groups: authorize(await authenticate(decodeProof(kind, proof), agent, signal), agent) };
+        return { groups: authorize(await authenticate(decodeProof(kind, proof), agent, signal, at?.getTime()), agent) };
       } catch (error) {
         if (error instanceof ConclaveError && error.code !== "invalid_argument") throw error;
         throw untrusted("it is malformed", error);

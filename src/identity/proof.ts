@@ -58,8 +58,7 @@ export function decodeProof(kind: Kind, proof: Uint8Array): Record<string, unkno
 }
 
 /** What is wrong with a period of validity now, if anything. */
-export function periodFlaw(notBeforeMs: number, notAfterMs: number): string | undefined {
-  const now = Date.now();
+export function periodFlaw(notBeforeMs: number, notAfterMs: number, now = Date.now()): string | undefined {
   if (!(now < notAfterMs)) return "has expired";
   return notBeforeMs <= now + CLOCK_SKEW_MS ? undefined : "is not valid yet (check the clocks)";
 }

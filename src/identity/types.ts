@@ -23,6 +23,9 @@ export interface Identity {
 
 /** Checks others' names. */
 export interface Verifier {
-  /** Resolves with the groups that the proof vouches for. Rejects with `untrusted`, or `unavailable` if it cannot tell. */
-  verify(proof: Uint8Array, subject: Subject, options?: CallOptions): Promise<{ groups: string[] }>;
+  /**
+   * Resolves with the groups that the proof vouches for. Rejects with `untrusted`, or `unavailable` if it cannot tell.
+   * With `at`, periods of validity are judged as of then. That serves to find an agent that is away, never to admit it.
+   */
+  verify(proof: Uint8Array, subject: Subject, options?: CallOptions & { at?: Date }): Promise<{ groups: string[] }>;
 }

@@ -61,10 +61,10 @@ function detailsOf(certificate: X509Certificate): Details {
   return details;
 }
 
-function ownFlaw(certificate: X509Certificate): string | undefined {
+function ownFlaw(certificate: X509Certificate, atMs?: number): string | undefined {
   if (detailsOf(certificate).hasUnknownCritical) return "has a critical extension that is not understood";
   if (!isStrongKey(certificate.publicKey)) return "has a weak key";
-  return periodFlaw(Date.parse(certificate.validFrom), Date.parse(certificate.validTo));
+  return periodFlaw(Date.parse(certificate.validFrom), Date.parse(certificate.validTo), atMs);
 }
 
 /** Only the URI of an SVID is relied on, so only constraints on URIs matter (RFC 5280 section 4.2.1.10). */
@@ -81,17 +81,18 @@ function mayVouchFor({ uris, constraints }: Details, trustDomain: string): boole
 }
 
 /** `below` counts the authorities between this one and the leaf. */
-function issuerFlaw(issuer: X509Certificate, below: number, trustDomain: string): string | undefined {
+function issuerFlaw(issuer: X509Certificate, below: number, trustDomain: string, atMs?: number): string | undefined {
   const details = detailsOf(issuer);
   if (!details.basic?.cA || details.usage?.includes("keyCertSign") === false) return "may not sign certificates";
   if (below > (details.basic.pathLenConstraint ?? below)) return "may not have so many authorities below it";
-  return mayVouchFor(details, trustDomain) ? ownFlaw(issuer) : "may not speak for that trust domain";
+  return mayVouchFor(details, trustDomain) ? ownFlaw(issuer, atMs) : "may not speak for that trust domain";
 }
 
 /** Checks a chain, leaf first, and gives the leaf's SPIFFE ID and the path to its root. Throws `untrusted`. */
 export function validatePath(
   chain: X509Certificate[],
   roots: X509Certificate[],
+  atMs?: number,
 ): { id: string; path: X509Certificate[] } {
   const leaf = chain[0] as X509Certificate;
   const { uris, basic, usage } = detailsOf(leaf);
@@ -100,7 +101,7 @@ export function validatePath(
   if (basic?.cA || usage?.includes("digitalSignature") === false) {
     throw untrusted("its certificate is not one that a workload may sign with");
   }
-  const leafFlaw = ownFlaw(leaf);
+  const leafFlaw = ownFlaw(leaf, atMs);
   if (leafFlaw) throw untrusted(`its certificate ${leafFlaw}`);
 
   for (const [below, certificate] of chain.entries()) {
@@ -111,11 +112,11 @@ export function validatePath(
       certificate.checkIssued(issuer) && certificate.verify(issuer.publicKey);
     // While a root is being renewed, the bundle may hold both an expired and a valid certificate for its key.
     const candidates = roots.filter(signed);
-    const root = candidates.find((each) => !issuerFlaw(each, below, trustDomain));
+    const root = candidates.find((each) => !issuerFlaw(each, below, trustDomain, atMs));
     if (root) return { id, path: [...chain.slice(0, below + 1), root] };
     const issuer = candidates[0] ?? chain.slice(below + 1, below + 2).find(signed);
     if (!issuer) break;
-    const flaw = issuerFlaw(issuer, below, trustDomain);
+    const flaw = issuerFlaw(issuer, below, trustDomain, atMs);
     if (flaw) throw untrusted(`an authority in its chain ${flaw}`);
   }
   throw untrusted("its certificate does not come from a trusted authority");

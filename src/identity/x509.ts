@@ -52,13 +52,13 @@ export function x509Identity(options: X509IdentityOptions): Identity {
 export function x509Verifier(options: X509VerifierOptions): Verifier {
   const roots = followTrusted(sourceOf(options, "bundle", "svid_bundle.pem"), "trust bundle", parseCertificates);
 
-  return createVerifier("X.509", options, async (body, agent) => {
+  return createVerifier("X.509", options, async (body, agent, _signal, atMs) => {
     const { credential } = body;
     if (!isStrings(credential) || credential.length > MAX_CHAIN) throw untrusted("its certificate chain is malformed");
     const { validatePath } = await import("./x509-path.js");
     const chain = credential.map((each) => new X509Certificate(Buffer.from(each, "base64")));
-    const { id, path } = validatePath(chain, roots());
-    checkBinding("X.509", body, [(path[0] as X509Certificate).publicKey], agent);
+    const { id, path } = validatePath(chain, roots(), atMs);
+    checkBinding("X.509", body, [(path[0] as X509Certificate).publicKey], agent, atMs);
     return { subject: id, serials: path.flatMap((each) => [each.serialNumber, each.fingerprint256]) };
   });
 }

@@ -133,6 +133,15 @@ describe.each(Object.keys(KINDS))("%s", (kind) => {
     await refused(verifier().verify(proof, alice), /expired/);
   });
 
+  test("an expired proof can be judged as of an earlier time, by today's blocklist", async () => {
+    const { verifier, alice, proof } = await setUp();
+    const at = new Date();
+    advance(2 * 86_400);
+    expect(await verifier().verify(proof, alice, { at })).toEqual({ groups: [] });
+    await refused(verifier({ blocklist: [alice.id] }).verify(proof, alice, { at }), /blocklist/);
+    await refused(verifier().verify(proof, alice, { at: new Date() }), /expired/);
+  });
+
   test.each(Object.keys(SAVED))("files saved with %s read like clean ones", async (form) => {
     const { verifier, alice, proof } = await setUp((text) => file(SAVED[form](text)));
     expect(await verifier().verify(proof, alice)).toEqual({ groups: [] });
