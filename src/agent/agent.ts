@@ -5,6 +5,7 @@ import { Budget, type Host } from "../channel/host.js";
 import { readToken, type Token } from "../channel/token.js";
 import type { Channel } from "../channel/types.js";
 import { scoped } from "../core/async.js";
+import type { CallOptions } from "../core/conversation.js";
 import { ConclaveError } from "../core/errors.js";
 import { Emitter } from "../core/events.js";
 import { type KeyPair, keyId } from "../core/keys.js";
@@ -17,8 +18,10 @@ import { Sessions } from "../session/sessions.js";
 import type { DialOptions, Listener, ListenOptions, Session } from "../session/types.js";
 import type { Store } from "../store/store.js";
 import type { Connection } from "../transport/log.js";
+import { Inviter } from "./inviter.js";
+import { Mailbox } from "./mailbox.js";
 import { prover } from "./trust.js";
-import type { Agent, AgentEvents, CreateOptions, JoinOptions } from "./types.js";
+import type { Agent, AgentEvents, CreateOptions, Invitation, JoinOptions } from "./types.js";
 
 export interface AgentParts {
   readonly name: string;
@@ -42,6 +45,9 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
   readonly #connection: Connection;
   readonly #channels: ChannelSet;
   readonly #sessions: Sessions;
+  readonly #inviter: Inviter;
+  /** Only an agent with an identity can be invited by name. */
+  readonly #mailbox: Mailbox | undefined;
   #closing: Promise<void> | undefined;
 
   private constructor({ name, keys, store, connection, identity, trust, rotateAfterMs }: AgentParts) {
@@ -62,16 +68,28 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
       unread: new Budget(MAX_UNREAD_BYTES),
       prove: prover(identity, { name, id: this.id, publicKey: keys.publicKey }),
       admits: (joiner) => trust === undefined || joiner.verified,
+      add: (channelId, names, { timeoutMs = 60_000, signal }) =>
+        this.#inviter.add(
+          this.#channels.byId(channelId) as Channel,
+          names,
+          checkDuration(timeoutMs, "timeoutMs"),
+          signal,
+        ),
       warn: (warning) => {
         count("warning");
         this.emit("warning", warning);
       },
     };
     this.#channels = new ChannelSet(this.#host, (channel) => this.emit("channel", channel));
+    this.#inviter = new Inviter(this.#host);
+    this.#mailbox = identity && new Mailbox(this.#host, this);
     const connected = (): boolean => connection.status === "connected";
     this.#sessions = new Sessions(new Exchange(this.#host, identity !== undefined, connected));
     connection.on("status", (status) => {
-      if (status === "connected") this.#sessions.reconnected();
+      if (status === "connected") {
+        this.#sessions.reconnected();
+        this.#mailbox?.reconnected();
+      }
       if (status === "reconnecting") count("reconnect");
       this.emit("status", status);
     });
@@ -79,7 +97,10 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
 
   static async open(parts: AgentParts): Promise<Agent> {
     const agent = new LiveAgent(parts);
+    // Nothing may wait after the channels have started, or their first events would have no listeners.
+    await agent.#mailbox?.announce();
     await agent.#channels.load();
+    agent.#mailbox?.start();
     return agent;
   }
 
@@ -130,6 +151,15 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
     return first;
   }
 
+  invitations({ signal }: CallOptions = {}): AsyncIterable<Invitation> {
+    this.#checkOpen();
+    if (this.#mailbox && this.#host.trust) return this.#mailbox.invitations(signal);
+    throw new ConclaveError(
+      "invalid_argument",
+      "Invitations by name need identity and trust. Set both, or use a token.",
+    );
+  }
+
   listen(options: ListenOptions = {}): Promise<Listener> {
     return traced("listen", async () => {
       this.#checkOpen();
@@ -146,6 +176,7 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
 
   close(): Promise<void> {
     this.#closing ??= (async () => {
+      this.#mailbox?.close();
       try {
         await Promise.all([this.#sessions.close(), this.#channels.close(this.#connection.status === "connected")]);
       } finally {

@@ -46,7 +46,9 @@ export interface Invitation {
   /** The channel's name. */
   readonly channel: string;
   readonly from: Member;
+  /** Joins the channel, and rejects as `join` does. */
   accept(options?: JoinOptions): Promise<Channel>;
+  /** Tells the inviter, whose `add` rejects with `declined`. */
   decline(options?: CallOptions): Promise<void>;
 }
 
@@ -74,11 +76,21 @@ export interface Agent extends EventSource<AgentEvents>, AsyncDisposable {
   channels(): Channel[];
   /** Throws `invalid_argument` if several channels share the name. */
   channel(nameOrId: string): Channel | undefined;
-  /** Invitations by name, those that came while this agent was away included. Needs `identity` and `trust`. */
+  /**
+   * Invitations by name, those that came while this agent was away included. Each loop begins with all that are not
+   * answered yet. Throws `invalid_argument` without `identity` and `trust`.
+   */
   invitations(options?: CallOptions): AsyncIterable<Invitation>;
-  /** Takes one-to-one sessions from holders of the listener's tokens, and from trusted names. */
+  /**
+   * Takes one-to-one sessions from holders of the listener's tokens, and from trusted names. Rejects with `name_taken`
+   * if this agent listens for the service already.
+   */
   listen(options?: ListenOptions): Promise<Listener>;
-  /** Opens a session with a listener, by its proven name or by its token. */
+  /**
+   * Opens a session with a listener, by its proven name or by its token. Rejects with `not_found`, `untrusted`,
+   * `not_permitted`, `invalid_token`, `token_expired`, `token_used`, `token_revoked`, `overloaded`, `unavailable` or
+   * `timeout`.
+   */
   dial(nameOrToken: string, options?: DialOptions): Promise<Session>;
   /** Disconnects. The agent stays a member of its channels. Pending calls reject with `closed`. */
   close(): Promise<void>;

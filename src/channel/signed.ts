@@ -5,7 +5,7 @@ import type { Signed } from "../core/generated/roster.js";
 import { type KeyPair, sign, verify } from "../core/keys.js";
 
 type ChannelLabel = "link" | "head" | "notice" | "plea" | "answer" | "refusal" | "join" | "settled";
-export type Label = ChannelLabel | "card" | "invitation" | "offer" | "dial";
+export type Label = ChannelLabel | "card" | "invitation" | "decline" | "offer" | "dial";
 
 export function signAs<T>(keys: KeyPair, label: Label, codec: Codec<T>, message: T): Signed {
   const body = encode(codec, message);

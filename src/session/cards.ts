@@ -1,7 +1,7 @@
 // A card says that a key holds a name. It lies on a topic that the name gives, where anyone can leave one.
 import type { Host } from "../channel/host.js";
 import { readSigned, signAs } from "../channel/signed.js";
-import { backoffMs, Condition, scoped, sleep, throwIfAborted } from "../core/async.js";
+import { backoffMs, Condition } from "../core/async.js";
 import { copy, EMPTY } from "../core/bytes.js";
 import { encode, parse } from "../core/codec.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
@@ -9,8 +9,8 @@ import { Signed } from "../core/generated/roster.js";
 import { Card } from "../core/generated/session.js";
 import { keyId } from "../core/keys.js";
 import { quoted } from "../core/text.js";
-import { identify, introduce } from "./introduction.js";
-import { namedAddress, plaintexts, post } from "./topics.js";
+import { introduce, recognise } from "./introduction.js";
+import { namedAddress, post, scan } from "./topics.js";
 
 const REPUBLISH_MS = 3600_000;
 /** A relay may keep records for less than an hour, so the topic is looked at this often. */
@@ -65,6 +65,7 @@ export class CardKeeper {
 
 export interface Holder {
   readonly id: string;
+  readonly atMs: number;
   readonly sealingKey: Uint8Array;
 }
 
@@ -96,7 +97,7 @@ export async function findHolders(
   { name, service, any }: { name: string; service: string; any?: boolean },
   signal: AbortSignal,
 ): Promise<Holder[]> {
-  const address = namedAddress(name, service, "cards");
+  const startedAt = Date.now();
   const holders = new Map<string, Holder>();
   let failure: unknown = missing(name, service);
 
@@ -105,34 +106,24 @@ export async function findHolders(
     const card = readSigned(signed, "card", Card);
     if (!signed || card?.holder?.name !== name || card.service !== service) return;
     const id = keyId(signed.signer);
-    if (!holders.delete(id) && !(await identify(host, card.holder, signed.signer, signal)).verified) {
+    const known = holders.get(id);
+    if (!known && !(await recognise(host, card.holder, signed.signer, signal))) {
       if (hasCode(failure, "not_found")) failure = unproven(name);
       return;
     }
-    holders.set(id, { id, sealingKey: copy(card.sealingKey) });
-    if (holders.size > MAX_HOLDERS) holders.delete(holders.keys().next().value as string);
+    // The signed time ranks the holders, so replaying old cards changes nothing.
+    const atMs = Math.min(Math.max(card.holder.atMs, known?.atMs ?? 0), startedAt);
+    holders.set(id, { id, atMs, sealingKey: copy(card.sealingKey) });
+    if (holders.size <= MAX_HOLDERS) return;
+    holders.delete([...holders.values()].reduce((oldest, each) => (each.atMs < oldest.atMs ? each : oldest)).id);
   };
-
-  const head = await host.log.head(address.topic, signal);
-  if (head === 0) throw failure;
-  await scoped({ signals: [signal] }, async (inner) => {
-    const read = async (): Promise<void> => {
-      for await (const plaintext of plaintexts(host, address, inner, head)) {
-        await consider(plaintext).catch((trouble) => {
-          failure = trouble;
-        });
-        if (any && holders.size > 0) return;
-      }
-    };
-    await Promise.race([read(), headGone(host, address.topic, head, inner)]);
-  });
-  throwIfAborted(signal);
+  const visit = async (plaintext: Uint8Array): Promise<boolean> => {
+    await consider(plaintext).catch((trouble) => {
+      failure = trouble;
+    });
+    return any === true && holders.size > 0;
+  };
+  await scan(host, namedAddress(name, service, "cards"), visit, signal);
   if (holders.size === 0) throw failure;
   return [...holders.values()];
-}
-
-/** Resolves if the record at `head` leaves the relay, since a reader would then wait for it in vain. */
-async function headGone(host: Host, topic: string, head: number, signal: AbortSignal): Promise<void> {
-  do await sleep(1000, signal);
-  while ((await host.log.head(topic, signal)) >= head);
 }

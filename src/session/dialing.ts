@@ -4,15 +4,15 @@ import { readToken, type Token } from "../channel/token.js";
 import { backoffMs, deferred, ignore, scoped, sleep, throwIfAborted } from "../core/async.js";
 import { hex } from "../core/bytes.js";
 import type { Member } from "../core/conversation.js";
-import { ConclaveError } from "../core/errors.js";
+import { asConclaveError, ConclaveError } from "../core/errors.js";
 import { TokenKind } from "../core/generated/channel.js";
 import { generateKeyPair, keyId } from "../core/keys.js";
-import { parseName } from "../core/names.js";
+import { isName, parseName } from "../core/names.js";
 import { quoted } from "../core/text.js";
 import { findHolders, needTrust, unproven } from "./cards.js";
 import { type Exchange, MAX_SESSIONS } from "./exchange.js";
 import { checkService, dialRefused, isRefusal, offersAddress, readOffer, writeCall, writeDial } from "./handshake.js";
-import { identify, introduce, introduceAnyway } from "./introduction.js";
+import { claimant, identify, introduce, introduceAnyway } from "./introduction.js";
 import { Link } from "./link.js";
 import { Pair } from "./pair.js";
 import { namedAddress, plaintexts, post } from "./topics.js";
@@ -32,9 +32,13 @@ export interface Target {
   readonly token?: Token;
 }
 
+/** A damaged token counts too, because the error for a bad name would quote it. */
+function mayBeToken(text: unknown): boolean {
+  return typeof text === "string" && !isName(text.normalize("NFC")) && /cnv_|[\w-]{64}/.test(text);
+}
+
 export function readTarget(nameOrToken: string, given: string | undefined): Target {
-  // Whatever is no name is read as a token if it may hold one, so that no error quotes a secret.
-  if (typeof nameOrToken !== "string" || !/cnv_[^/]*$|^[^/]{64}/.test(nameOrToken) || /\/.*\//.test(nameOrToken)) {
+  if (!mayBeToken(nameOrToken)) {
     const [name, service] = [parseName(nameOrToken, "name to dial"), checkService(given)];
     return { name, service, door: namedAddress(name, service, "service") };
   }
@@ -65,7 +69,8 @@ export class Dialing {
   readonly #outcome = deferred<Attempt>();
   /** Each knock takes up one new offer, so an instance that died after offering is passed over at the next. */
   #wanting = true;
-  #metUnproven = false;
+  /** Why an offer was not taken up. */
+  #doubt: ConclaveError | undefined;
 
   constructor(
     private readonly exchange: Exchange,
@@ -103,7 +108,7 @@ export class Dialing {
   #timeout(timeoutMs: number): ConclaveError {
     const { name, service, token } = this.target;
     const { address } = this.exchange.host;
-    if (this.#metUnproven && this.#attempts.size === 0) return unproven(name);
+    if (this.#doubt && this.#attempts.size === 0) return this.#doubt;
     let advice = "Check that it is running and listening.";
     if (!this.exchange.connected()) advice = `The relay at ${address} is out of reach.`;
     else if (token && token.relay !== address) advice += ` This agent uses ${address}, the token names ${token.relay}.`;
@@ -138,16 +143,22 @@ export class Dialing {
       this.#pair.found(name, signal),
       token ? introduceAnyway(host, signal) : introduce(host, signal),
     ]);
-    for await (const sealed of plaintexts(host, offersAddress(this.#knock.publicKey), signal)) {
-      const offer = await readOffer(this.#knock, sealed);
+    for await (const { plaintext } of plaintexts(host, offersAddress(this.#knock.publicKey), signal)) {
+      const offer = await readOffer(this.#knock, plaintext);
       if (offer?.from.name !== name || offer.service !== service) continue;
       if (token && keyId(offer.signer) !== hex(token.anchor)) continue;
       let attempt = this.#attempts.get(offer.seat);
       if (!attempt && this.#wanting) {
-        const peer = await identify(host, offer.from, offer.signer, signal);
+        // Anyone can make an offer, so one that fails its check does not end the dial.
+        const peer = await identify(host, offer.from, offer.signer, signal).catch((trouble) => {
+          this.#doubt = asConclaveError(trouble, "unavailable", "The service's proof could not be checked.");
+          return claimant(offer.from, offer.signer);
+        });
         throwIfAborted(signal);
-        this.#metUnproven ||= !token && !peer.verified;
-        if (!token && !peer.verified) continue;
+        if (!token && !peer.verified) {
+          this.#doubt ??= unproven(name);
+          continue;
+        }
         const dial = writeDial(host.keys, offer, { from, groupToken, token });
         attempt = { peer, dial, link: new Link(host, offer.secret, "dialer") };
         this.#wanting = false;

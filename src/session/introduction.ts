@@ -9,10 +9,13 @@ import { keyId } from "../core/keys.js";
 import { isName } from "../core/names.js";
 
 const VERIFY_TIMEOUT_MS = 10_000;
+/** For how long a card or an invitation counts although the proof in it has expired. */
+const MAX_LAPSE_MS = 30 * 86_400_000;
 
 export async function introduce(host: Host, signal: AbortSignal): Promise<Introduction> {
+  const atMs = Date.now();
   const proof = await host.prove(signal);
-  return { name: host.name, proof: proof?.bytes ?? EMPTY, atMs: Date.now() };
+  return { name: host.name, proof: proof?.bytes ?? EMPTY, atMs };
 }
 
 /** For where a token can stand in for a proof: a failing identity is reported, and the name is only claimed. */
@@ -28,23 +31,49 @@ export function isIntroduction(given: Introduction | undefined): given is Introd
   return given !== undefined && isName(given.name);
 }
 
+/** The signer of an introduction, taken at its word. */
+export function claimant({ name }: Introduction, publicKey: Uint8Array): Member {
+  return { name, id: keyId(publicKey), role: "member", verified: false, groups: [] };
+}
+
 /** The signer of an introduction, as this agent's `trust` sees it. Throws if that cannot be told now. */
 export async function identify(
   { trust }: Host,
-  { name, proof }: Introduction,
+  introduction: Introduction,
   publicKey: Uint8Array,
   signal: AbortSignal,
+  at?: Date,
 ): Promise<Member> {
-  const id = keyId(publicKey);
-  const claimed: Member = { name, id, role: "member", verified: false, groups: [] };
+  const claimed = claimant(introduction, publicKey);
+  const { name, id } = claimed;
+  const { proof } = introduction;
   if (!trust || proof.length === 0) return claimed;
   try {
     const { groups } = await scoped({ signals: [signal], timeoutMs: VERIFY_TIMEOUT_MS }, (inner) =>
-      trust.verify(proof, { name, id, publicKey }, { signal: inner }),
+      trust.verify(proof, { name, id, publicKey }, { signal: inner, at }),
     );
     return { ...claimed, verified: true, groups };
   } catch (error) {
     if (signal.aborted || hasCode(error, "unavailable", "timeout")) throw error;
     return claimed;
   }
+}
+
+/**
+ * For what has lain on the relay: its signer, if the proof holds now or held when it was presented. Only in the first
+ * case is the member `verified`.
+ */
+export async function recognise(
+  host: Host,
+  introduction: Introduction,
+  publicKey: Uint8Array,
+  signal: AbortSignal,
+): Promise<Member | undefined> {
+  const member = await identify(host, introduction, publicKey, signal);
+  if (member.verified) return member;
+  const ageMs = Date.now() - introduction.atMs;
+  if (ageMs < 0 || ageMs > MAX_LAPSE_MS) return undefined;
+  return (await identify(host, introduction, publicKey, signal, new Date(introduction.atMs))).verified
+    ? member
+    : undefined;
 }

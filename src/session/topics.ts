@@ -2,7 +2,7 @@
 
 import type { Host } from "../channel/host.js";
 import { type Address, WIRE_VERSION } from "../channel/records.js";
-import { backoffMs, ignore, nextTurn, sleep } from "../core/async.js";
+import { backoffMs, ignore, nextTurn, scoped, sleep } from "../core/async.js";
 import { hex, utf8 } from "../core/bytes.js";
 import { box, derive, sha256, unbox } from "../core/crypto.js";
 import { asConclaveError, hasCode } from "../core/errors.js";
@@ -44,16 +44,36 @@ export async function* plaintexts(
   address: Address,
   signal: AbortSignal,
   last = Number.POSITIVE_INFINITY,
-): AsyncGenerator<Uint8Array> {
+): AsyncGenerator<{ plaintext: Uint8Array; position: number }> {
   let count = 0;
   for await (const event of host.log.read(address.topic, undefined, signal)) {
     for (const { position, data } of event.kind === "records" ? event.records : []) {
       const plaintext = unwrap(address, data);
-      if (plaintext) yield plaintext;
+      if (plaintext) yield { plaintext, position };
       if (position >= last) return;
       if (++count % RECORDS_PER_TURN === 0) await nextTurn();
     }
   }
+}
+
+/** Visits what a topic holds at the call, until `visit` gives true. */
+export async function scan(
+  host: Host,
+  address: Address,
+  visit: (plaintext: Uint8Array) => Promise<boolean>,
+  signal: AbortSignal,
+): Promise<void> {
+  const head = await host.log.head(address.topic, signal);
+  if (head === 0) return;
+  const read = async (inner: AbortSignal): Promise<void> => {
+    for await (const { plaintext } of plaintexts(host, address, inner, head)) if (await visit(plaintext)) return;
+  };
+  // If the last record leaves the relay meanwhile, the reading would wait for it in vain.
+  const headGone = async (inner: AbortSignal): Promise<void> => {
+    do await sleep(1000, inner);
+    while ((await host.log.head(address.topic, inner)) >= head);
+  };
+  await scoped({ signals: [signal] }, (inner) => Promise.race([read(inner), headGone(inner)]));
 }
 
 export interface Follower {

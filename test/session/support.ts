@@ -1,5 +1,8 @@
 import { sharedSecret } from "agent-conclave/identity";
-import { agent } from "../support/agents.js";
+import { onTestFinished } from "vitest";
+import { connect } from "../../src/transport/connect.js";
+import { toTransport } from "../../src/transport/log.js";
+import { agent, texts } from "../support/agents.js";
 
 export const SERVICE = "acme/team/service";
 export const identity = sharedSecret("a secret that the whole team shares, 0123456789");
@@ -25,4 +28,48 @@ export async function connected(relay, { clientRelay = relay } = {}) {
   const token = await listener.invite();
   const near = observed(await client.dial(token));
   return { server, client, listener, token, near, far: observed(await next(listener)) };
+}
+
+/** Answers each message of each session with `reply`. */
+export async function answer(listener, reply) {
+  const serve = async (session) => {
+    for await (const message of session.messages()) await session.send(reply(message));
+  };
+  for await (const session of listener) serve(session).catch(() => {});
+}
+
+export async function ask(session, text = "?") {
+  await session.send(text);
+  return (await texts(session, 1))[0];
+}
+
+/**
+ * A way to a relay that shows what the agents on it write and follow. Appends for which `drop` holds are acknowledged
+ * and not stored, the `hidden` topic shows nothing new, and `log` is a connection for the test itself.
+ */
+export async function tapped(relay) {
+  const open = () => connect(relay, { timeoutMs: 60_000 });
+  const tap = { log: await open(), written: [], followed: 0, hidden: "", drop: (_topic, _data) => false };
+  onTestFinished(() => tap.log.close());
+  const attach = async () => {
+    const connection = await open();
+    const [append, read] = [connection.append.bind(connection), connection.read.bind(connection)];
+    connection.append = async (topic, records, signal) => {
+      if (tap.drop(topic, records[0])) return;
+      for (const data of records) tap.written.push({ topic, data });
+      await append(topic, records, signal);
+    };
+    const head = connection.head.bind(connection);
+    connection.head = async (topic, signal) => (topic === tap.hidden ? 0 : head(topic, signal));
+    connection.read = async function* (...args) {
+      tap.followed++;
+      try {
+        for await (const event of read(...args)) if (args[0] !== tap.hidden) yield event;
+      } finally {
+        tap.followed--;
+      }
+    };
+    return connection;
+  };
+  return Object.assign(tap, { relay: toTransport({ connect: attach }) });
 }

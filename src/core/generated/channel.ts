@@ -184,6 +184,7 @@ export interface TokenBody {
   door: Uint8Array;
   /** What the other side must prove. For a channel, the hash of a link; for a service, the hash of its key. */
   anchor: Uint8Array;
+  /** The channel's id; for a service, the key of its door. */
   channel: Uint8Array;
   service: string;
 }

@@ -33,8 +33,15 @@ export interface NamedInvitation {
   /** The id of the card's signer. */
   to: string;
   token: string;
-  /** Gives the topic and the key for declining. */
-  reply: Uint8Array;
+}
+
+/** Left on a topic that the invitation's token gives. Label "decline". */
+export interface Decline {
+  from?:
+    | Introduction
+    | undefined;
+  /** The token's id. */
+  token: string;
 }
 
 /** A service's answer to a knock, sealed to the knock's key. Label "offer". */
@@ -240,7 +247,7 @@ export const Card: MessageFns<Card> = {
 };
 
 function createBaseNamedInvitation(): NamedInvitation {
-  return { from: undefined, to: "", token: "", reply: new Uint8Array(0) };
+  return { from: undefined, to: "", token: "" };
 }
 
 export const NamedInvitation: MessageFns<NamedInvitation> = {
@@ -253,9 +260,6 @@ export const NamedInvitation: MessageFns<NamedInvitation> = {
     }
     if (message.token !== "") {
       writer.uint32(26).string(message.token);
-    }
-    if (message.reply.length !== 0) {
-      writer.uint32(34).bytes(message.reply);
     }
     return writer;
   },
@@ -297,12 +301,61 @@ export const NamedInvitation: MessageFns<NamedInvitation> = {
             message.token = reader.string();
             continue;
           }
-          case 4: {
-            if (tag !== 34) {
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDecline(): Decline {
+  return { from: undefined, token: "" };
+}
+
+export const Decline: MessageFns<Decline> = {
+  encode(message: Decline, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.from !== undefined) {
+      Introduction.encode(message.from, writer.uint32(10).fork()).join();
+    }
+    if (message.token !== "") {
+      writer.uint32(18).string(message.token);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Decline {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDecline();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
               break;
             }
 
-            message.reply = reader.bytes();
+            message.from = Introduction.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.token = reader.string();
             continue;
           }
         }

@@ -1,0 +1,148 @@
+// The invitee's side of `channel.add`. Invitations stay on the relay; the store only knows which were answered.
+import type { Host } from "../channel/host.js";
+import type { Token } from "../channel/token.js";
+import { backoffMs, ignore, onAbort, scoped, sleep, throwIfAborted } from "../core/async.js";
+import { hex, utf8, view } from "../core/bytes.js";
+import { derive } from "../core/crypto.js";
+import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
+import type { KeyPair } from "../core/keys.js";
+import { deriveKeyPair } from "../mls/index.js";
+import { CardKeeper } from "../session/cards.js";
+import { plaintexts } from "../session/topics.js";
+import type { Write } from "../store/store.js";
+import { mailboxOf, type Received, readInvitation, sendDecline } from "./invitation.js";
+import type { Agent, Invitation } from "./types.js";
+
+/** By token id: the time at which the token expires. */
+const ANSWERED = "answered/";
+/** How long opening an agent waits for its card to be stored. After that it is published in the background. */
+const ANNOUNCE_MS = 5000;
+const MAX_REMEMBERED = 20_000;
+const RETRIES = 3;
+
+export class Mailbox {
+  readonly #keys: KeyPair;
+  readonly #card: CardKeeper;
+  readonly #open = new AbortController();
+
+  constructor(
+    private readonly host: Host,
+    private readonly agent: Pick<Agent, "join" | "channels">,
+  ) {
+    this.#keys = deriveKeyPair(derive(host.keys.privateKey, "sealing key"));
+    this.#card = new CardKeeper(host, "", this.#keys.publicKey);
+  }
+
+  /** Publishes the card, so that the agent can be invited as soon as it is open. */
+  async announce(): Promise<void> {
+    await scoped({ signals: [], timeoutMs: ANNOUNCE_MS }, (signal) => this.#card.publish(signal)).catch(ignore);
+  }
+
+  start(): void {
+    void this.#card.keep(this.#open.signal);
+  }
+
+  reconnected(): void {
+    this.#card.refresh();
+  }
+
+  invitations(signal: AbortSignal | undefined): AsyncIterableIterator<Invitation> {
+    const loop = new AbortController();
+    const reading = this.#read(loop, signal);
+    const iterator: AsyncIterableIterator<Invitation> = {
+      [Symbol.asyncIterator]: () => iterator,
+      next: () => reading.next(),
+      // A generator would make `return` wait for the next invitation.
+      return: () => {
+        loop.abort();
+        return reading.return(undefined);
+      },
+    };
+    return iterator;
+  }
+
+  async *#read(loop: AbortController, signal: AbortSignal | undefined): AsyncGenerator<Invitation> {
+    const { host } = this;
+    const address = mailboxOf(host.name);
+    const stops = [signal, this.#open.signal].map((each) => onAbort(each, () => loop.abort()));
+    const seen = new Set<string>();
+    try {
+      this.#prune();
+      const backlog = await host.log.head(address.topic, loop.signal);
+      for await (const { plaintext, position } of plaintexts(host, address, loop.signal)) {
+        const received = await this.#unseal(plaintext, loop.signal);
+        if (loop.signal.aborted) break;
+        // A repeated `add` uses the same token. Of those that have piled up, one is enough.
+        if (!received || seen.has(position <= backlog ? received.token.id : received.hash)) continue;
+        if (seen.size >= MAX_REMEMBERED) seen.clear();
+        seen.add(received.token.id).add(received.hash);
+        if ((await this.#isOpen(received.token, loop.signal)) && !loop.signal.aborted) yield this.#present(received);
+      }
+    } catch (error) {
+      if (!loop.signal.aborted) throw error;
+    } finally {
+      loop.abort();
+      for (const stop of stops) stop();
+    }
+    throwIfAborted(signal);
+  }
+
+  /** If a proof cannot be checked now, it is tried a few times, and after that by the next loop. */
+  async #unseal(record: Uint8Array, signal: AbortSignal): Promise<Received | undefined> {
+    for (let attempt = 0; ; attempt++) {
+      try {
+        return await readInvitation(this.host, this.#keys, record, signal);
+      } catch (cause) {
+        if (signal.aborted) throw cause;
+        const { code, message } = asConclaveError(cause, "invalid_argument", "It is malformed.");
+        const again = hasCode(cause, "unavailable", "timeout") && attempt < RETRIES;
+        const what = again ? "An invitation has to wait." : "Skipped an invitation.";
+        this.host.warn(new ConclaveError(code, `${what} ${message}`, { cause }));
+        if (!again) return undefined;
+        await sleep(backoffMs(attempt, 1000), signal);
+      }
+    }
+  }
+
+  async #isOpen(token: Token, signal: AbortSignal): Promise<boolean> {
+    if (this.host.store.get(ANSWERED + token.id)) return false;
+    const channel = this.agent.channels().find(({ id }) => id === hex(token.channel));
+    // A seat may have ended while this agent was away, and the invitation be the way back.
+    await channel?.sync({ signal }).catch(ignore);
+    return !channel || !this.agent.channels().includes(channel);
+  }
+
+  #present({ from, token }: Received): Invitation {
+    const answered = (): void => {
+      if (!this.#open.signal.aborted) this.host.store.write([[ANSWERED + token.id, utf8(String(token.expiresAtMs))]]);
+    };
+    return {
+      channel: token.name,
+      from,
+      accept: async (options) => {
+        const channel = await this.agent.join(token.text, options).catch((error) => {
+          if (hasCode(error, "token_used", "token_revoked", "token_expired")) answered();
+          throw error;
+        });
+        answered();
+        return channel;
+      },
+      decline: async (options) => {
+        await scoped({ signals: [options?.signal, this.#open.signal] }, (inner) =>
+          sendDecline(this.host, token, inner),
+        );
+        answered();
+      },
+    };
+  }
+
+  #prune(): void {
+    const { store } = this.host;
+    const expired = store.scan(ANSWERED).filter(([, value]) => Number(view(value).toString()) <= Date.now());
+    if (expired.length > 0) store.write(expired.map(([key]): Write => [key, undefined]));
+  }
+
+  close(): void {
+    this.#open.abort(new ConclaveError("closed", "The agent is closed."));
+  }
+}
