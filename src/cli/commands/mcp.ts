@@ -1,16 +1,12 @@
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { type Command, Option } from "commander";
 import { addAgentOptions, addTokenOptions } from "../agent-options.js";
 import { parseCount, parseSeconds } from "../arguments.js";
+import { parsePort } from "../local-server.js";
 import { addExamples, addJsonOption } from "../output.js";
 import { registerInbox } from "./mcp-inbox.js";
 
 function collect(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
-}
-
-function parsePort(value: string): number {
-  if (/^\d{1,5}$/.test(value) && Number(value) <= 65_535) return Number(value);
-  throw new InvalidArgumentError("Give a port number, or 0 for a free one.");
 }
 
 function duration(flags: string, description: string, byDefault: string): Option {

@@ -1,7 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { once } from "node:events";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import {
   CONNECTION_CLOSED,
   type Frame,
@@ -12,7 +10,8 @@ import {
   requestId,
   statelessRevision,
 } from "../../adapter/mcp/frame.js";
-import { ConclaveError, hasCode } from "../../core/errors.js";
+import { type ConclaveError, hasCode } from "../../core/errors.js";
+import { isLocal, listenLocally } from "../local-server.js";
 import { readBody } from "./http-client.js";
 import { HEADER_MISMATCH, mismatchedHeader } from "./http-headers.js";
 import { replyError } from "./http-reply.js";
@@ -21,12 +20,6 @@ import { StatelessRequests } from "./http-stateless.js";
 import type { Dial } from "./remote.js";
 
 const MAX_SESSIONS = 1000;
-const LOOPBACK = /^(localhost|127\.0\.0\.1|\[::1\])(:\d+)?$/i;
-
-/** A web page can make a browser call loopback, but only under the page's own Host or Origin. */
-function isLocal({ headers: { host = "", origin } }: IncomingMessage): boolean {
-  return LOOPBACK.test(host) && (origin === undefined || LOOPBACK.test(origin.replace(/^https?:\/\//, "")));
-}
 
 class Endpoint {
   readonly #dial: Dial;
@@ -112,8 +105,7 @@ export async function serveOverHttp(
   { port, warning }: { port: number; warning: (warning: ConclaveError) => void },
 ): Promise<{ url: string; close(): Promise<void> }> {
   const endpoint = new Endpoint(dial, warning);
-  // A server that closes idle connections before its clients do makes some of their requests fail.
-  const server = createServer({ keepAliveTimeout: 120_000 }, (request, response) => {
+  const { server, url } = await listenLocally(port, (request, response) => {
     endpoint.handle(request, response).catch((error: unknown) => {
       request.resume();
       if (response.headersSent) response.destroy();
@@ -121,12 +113,8 @@ export async function serveOverHttp(
       else replyError(response, 500, INTERNAL_ERROR, "The request could not be read.");
     });
   });
-  await once(server.listen(port, "127.0.0.1"), "listening").catch((cause: NodeJS.ErrnoException) => {
-    const message = `Port ${port} cannot be opened (${cause.code}). Choose another, or 0 for a free one.`;
-    throw new ConclaveError("unavailable", message, { cause });
-  });
   return {
-    url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/mcp`,
+    url: `${url}/mcp`,
     async close(): Promise<void> {
       server.close();
       await endpoint.close();
