@@ -6,6 +6,9 @@ import type { Link } from "./link.js";
 import { liveSubject } from "./provision.js";
 import type { StreamSettings } from "./settings.js";
 
+/** Bounds the checks that one connection makes of quiet topics, however many a relay follows. */
+const MAX_TOPICS_PER_TICK = 3000;
+
 /** Hears what happens to one topic. NATS delivers these at most once, so they are never the only source. */
 export interface Follower {
   /** A new record, and the position of the one before it, or 0. */
@@ -14,7 +17,7 @@ export interface Follower {
   mention(position: number): void;
   /** The stream was replaced or changed its leader. */
   doubt(): void;
-  /** Called every few seconds with the last position of the whole stream. */
+  /** Called every few seconds, or less often among very many topics, with the last position of the whole stream. */
   tick(streamEnd: number): void;
   refuse(error: ConclaveError): void;
 }
@@ -24,6 +27,7 @@ export class Feeds {
   readonly #link: Link;
   readonly #settings: StreamSettings;
   readonly #topics = new Map<string, { followers: Set<Follower>; unsubscribe(): void }>();
+  #rotation = this.#topics.values();
 
   constructor(link: Link, settings: StreamSettings) {
     this.#link = link;
@@ -68,7 +72,14 @@ export class Feeds {
   }
 
   tick(streamEnd: number): void {
-    for (const { followers } of this.#topics.values()) for (const follower of followers) follower.tick(streamEnd);
+    for (let count = 0; count < MAX_TOPICS_PER_TICK; count++) {
+      const { value: feed } = this.#rotation.next();
+      if (!feed) {
+        this.#rotation = this.#topics.values();
+        return;
+      }
+      for (const follower of feed.followers) follower.tick(streamEnd);
+    }
   }
 }
 
