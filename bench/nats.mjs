@@ -1,4 +1,4 @@
-// The NATS transport alone, against a local nats-server: latency, throughput, catching up, opening topics and idling.
+// The NATS transport against a local nats-server: latency, throughput, catching up, idling, and bytes stored.
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -7,6 +7,9 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
+import { jetstreamManager } from "@nats-io/jetstream";
+import { connect as connectPlain } from "@nats-io/transport-node";
+import { createAgent } from "../dist/index.js";
 import { connect } from "../dist/transport/connect.js";
 import { findNatsServer, HOW_TO_INSTALL } from "../scripts/nats-server.mjs";
 
@@ -72,6 +75,16 @@ function useOnce() {
   return Promise.all([readCount(topic, 1), writer.append(topic, [small])]);
 }
 report("Open a topic, get one record, close it, median", await medianMs(1000, useOnce), "ms");
+
+const plain = await connectPlain({ servers: url });
+const { streams } = await jetstreamManager(plain);
+const stored = async () => (await streams.info("CONCLAVE")).state.bytes;
+const agent = await createAgent({ name: "acme/bench/sender", relay: url });
+const channel = await agent.create("acme/bench/channel");
+const storedBefore = await stored();
+for (let n = 0; n < 1000; n++) await channel.send(randomBytes(256));
+report("Stored for a 256 B message sent alone", ((await stored()) - storedBefore) / 1000, "B");
+await Promise.all([agent.close(), plain.close()]);
 
 const idle = Array.from({ length: 1000 }, () => readCount(newTopic(), 1));
 await sleep(10_000);

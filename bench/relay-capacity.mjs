@@ -1,6 +1,6 @@
 // What one relay spends on a connection, a followed topic and a record. It fails unless the relay holds 2,000
 // connections and 20,000 topics in under 1 GB. Run "npm run build" first, with "ulimit -n" above 2,100.
-// Usage: node bench/relay-capacity.mjs [--memory] [--connections N] [--topics N]
+// Usage: node bench/relay-capacity.mjs [--memory | --nats URL] [--connections N] [--topics N]
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -15,6 +15,7 @@ import { connect } from "../dist/transport/connect.js";
 const { values } = parseArgs({
   options: {
     memory: { type: "boolean" },
+    nats: { type: "string" },
     connections: { type: "string", default: "2000" },
     topics: { type: "string", default: "20000" },
   },
@@ -24,7 +25,7 @@ const LIMIT_BYTES = 1e9;
 
 const dataDir = mkdtempSync(join(tmpdir(), "conclave-bench-"));
 const cli = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
-const store = values.memory ? ["--memory"] : ["--data-dir", dataDir];
+const store = values.nats ? ["--nats", values.nats] : values.memory ? ["--memory"] : ["--data-dir", dataDir];
 const flags = ["--port", "0", "--metrics-port", "0", "--log-level", "warn", "--json"];
 const relay = spawn(process.execPath, [cli, "relay", ...store, ...flags], { stdio: ["ignore", "pipe", "inherit"] });
 process.on("exit", () => {
@@ -80,7 +81,7 @@ function follow(connection, topic) {
   };
 }
 
-report("store", values.memory ? "memory" : "SQLite");
+report("store", values.nats ? "NATS" : values.memory ? "memory" : "SQLite");
 report("relay at rest", `${((await sample()).bytes / 1e6).toFixed(0)} MB`);
 
 const connections = [];
