@@ -139,10 +139,8 @@ export class Dialing {
   async #readOffers(signal: AbortSignal): Promise<void> {
     const { host } = this.exchange;
     const { name, service, door, token } = this.target;
-    const [groupToken, from] = await Promise.all([
-      this.#pair.found(name, signal),
-      token ? introduceAnyway(host, signal) : introduce(host, signal),
-    ]);
+    const from = await (token ? introduceAnyway(host, signal) : introduce(host, signal));
+    let groupToken: string | undefined;
     for await (const { plaintext } of plaintexts(host, offersAddress(this.#knock.publicKey), signal)) {
       const offer = await readOffer(this.#knock, plaintext);
       if (offer?.from.name !== name || offer.service !== service) continue;
@@ -159,11 +157,14 @@ export class Dialing {
           this.#doubt ??= unproven(name);
           continue;
         }
+        this.#pair.peers.set(offer.seat, peer);
+        // The group is founded only now, so that a dial which nobody answers costs next to nothing.
+        groupToken ??= await this.#pair.found(name, signal);
+        throwIfAborted(signal);
         const dial = writeDial(host.keys, offer, { from, groupToken, token });
         attempt = { peer, dial, link: new Link(host, offer.secret, "dialer") };
         this.#wanting = false;
         this.#attempts.set(offer.seat, attempt);
-        this.#pair.peers.set(offer.seat, peer);
         this.#await(attempt, offer.seat, signal).catch(ignore);
       }
       // An offer that comes again has not got its dial.

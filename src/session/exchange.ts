@@ -39,7 +39,7 @@ export class Exchange {
   }
 
   open(peer: Member, pair: Pair, link: Link): LiveSession {
-    const session: LiveSession = new LiveSession(peer, pair, link, () => this.#sessions.delete(session));
+    const session: LiveSession = new LiveSession(peer, pair, link, this.signal, () => this.#sessions.delete(session));
     this.#sessions.add(session);
     return session;
   }

@@ -46,6 +46,7 @@ export class LiveSession implements Session {
   readonly #window: Window;
   readonly #events: ChannelEmitter;
   readonly #timer: NodeJS.Timeout;
+  readonly #agentSignal: AbortSignal;
   readonly #onEnd: () => void;
   /** Set once no more may be sent. */
   #refusal: ConclaveError | undefined;
@@ -56,7 +57,8 @@ export class LiveSession implements Session {
   #lastStored = 0;
 
   /** `onEnd` runs once nothing of the session runs any more. */
-  constructor(peer: Member, pair: Pair, link: Link, onEnd: () => void) {
+  constructor(peer: Member, pair: Pair, link: Link, agentSignal: AbortSignal, onEnd: () => void) {
+    this.#agentSignal = agentSignal;
     this.peer = peer;
     this.#pair = pair;
     this.#engine = pair.engine;
@@ -117,7 +119,15 @@ export class LiveSession implements Session {
     const { reader, parts } = this.#engine;
     const spent = (): boolean => this.#closing !== undefined && this.#ended !== undefined && parts.inbox.waiting === 0;
     if (spent()) throw this.#refusal;
-    return reader.receive(options).catch((error) => Promise.reject(spent() ? this.#refusal : error));
+    // The agent knows nothing of a session that has ended, but must not leave a read of it waiting.
+    const stop = onAbort(this.#agentSignal, () => void this.shut(false));
+    try {
+      return await reader.receive(options);
+    } catch (error) {
+      throw spent() ? this.#refusal : error;
+    } finally {
+      stop();
+    }
   }
 
   /** How many records of one side have counted in this epoch. */

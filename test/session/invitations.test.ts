@@ -1,13 +1,14 @@
-import { describe, expect, test } from "vitest";
+import { memoryTransport } from "agent-conclave";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { namedAddress } from "../../src/session/topics.js";
 import { agent, CHANNEL, expectHealthy, failure, names } from "../support/agents.js";
 import { tempDir } from "../support/processes.js";
-import { backends } from "../support/relays.js";
-import { identity, next, proven, stranger } from "./support.js";
+import { identity, next, proven, relays, stranger, tapped } from "./support.js";
 
 const BOB = "acme/team/bob";
 const acceptNext = async (invitee) => (await next(invitee.invitations())).accept();
 
-describe.each(backends)("invitations on $name", ({ start }) => {
+describe.each(relays)("invitations on $name", ({ start }) => {
   test("an invitee accepts, another declines, and unknown or unproven names are refused", async () => {
     const relay = await start();
     const [alice, bob, carol] = await Promise.all(["alice", "bob", "carol"].map((name) => proven(name, relay)));
@@ -56,10 +57,8 @@ describe.each(backends)("invitations on $name", ({ start }) => {
 });
 
 describe("invitations", () => {
-  const { start } = backends[0];
-
   test("many names are admitted in few commits", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     const channel = await (await proven("alice", relay)).create(CHANNEL);
     const invitees = await Promise.all(Array.from({ length: 20 }, (_, index) => proven(`worker${index}`, relay)));
     const [, ...joined] = await Promise.all([
@@ -72,7 +71,7 @@ describe("invitations", () => {
   });
 
   test("adding twice leaves a removed member no second way in", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     const [alice, bob] = await Promise.all([proven("alice", relay), proven("bob", relay)]);
     const channel = await alice.create(CHANNEL);
     const loop = bob.invitations();
@@ -89,7 +88,7 @@ describe("invitations", () => {
   });
 
   test("a name can be added again after it declined unheard", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     const [alice, bob] = await Promise.all([proven("alice", relay), proven("bob", relay)]);
     const channel = await alice.create(CHANNEL);
     const stop = new AbortController();
@@ -103,7 +102,7 @@ describe("invitations", () => {
   });
 
   test("every instance of a name is asked, and one gets in", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     const [alice, one, two] = await Promise.all(["alice", "bob", "bob"].map((name) => proven(name, relay)));
     const channel = await alice.create(CHANNEL);
     const adding = channel.add(BOB);
@@ -114,7 +113,7 @@ describe("invitations", () => {
   });
 
   test("an invitation from an unproven name is skipped with a warning", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     const bob = await proven("bob", relay);
     const mallory = await agent("alice", relay, { identity: stranger, trust: identity });
     const invited = next(bob.invitations());
@@ -125,7 +124,7 @@ describe("invitations", () => {
   });
 
   test("a waiting loop ends with its signal, its return or its agent", async () => {
-    const bob = await proven("bob", await start());
+    const bob = await proven("bob", memoryTransport());
     await expect(next(bob.invitations({ signal: AbortSignal.timeout(10) }))).rejects.toEqual(failure("aborted"));
     const loop = bob.invitations();
     const [returned, closed] = [loop.next(), bob.invitations().next()];
@@ -135,8 +134,23 @@ describe("invitations", () => {
     expect((await closed).done).toBe(true);
   });
 
+  test("a card is published again within the hour, and within a minute of leaving the relay", async () => {
+    vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "Date"] });
+    onTestFinished(() => vi.useRealTimers());
+    const tap = await tapped(memoryTransport());
+    await proven("bob", tap.relay);
+    const published = () => tap.written.length;
+    await vi.advanceTimersByTimeAsync(59 * 60_000);
+    expect(published()).toBe(1);
+    await vi.advanceTimersByTimeAsync(2 * 60_000);
+    expect(published()).toBe(2);
+    tap.hidden = namedAddress(BOB, "", "cards").topic;
+    await vi.advanceTimersByTimeAsync(60_000);
+    expect(published()).toBe(3);
+  });
+
   test("names need identity and trust", async () => {
-    const relay = await start();
+    const relay = memoryTransport();
     await proven("bob", relay);
     const [plain, trusting] = await Promise.all([agent("plain", relay), agent("trusting", relay, { trust: identity })]);
     expect(() => plain.invitations()).toThrow(failure("invalid_argument"));

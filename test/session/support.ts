@@ -3,7 +3,9 @@ import { onTestFinished } from "vitest";
 import { connect } from "../../src/transport/connect.js";
 import { toTransport } from "../../src/transport/log.js";
 import { agent, texts } from "../support/agents.js";
+import { backends } from "../support/relays.js";
 
+export const relays = backends.filter(({ name }) => name === "gRPC" || name === "NATS");
 export const SERVICE = "acme/team/service";
 export const identity = sharedSecret("a secret that the whole team shares, 0123456789");
 export const stranger = sharedSecret("a secret that only strangers know, 9876543210");
