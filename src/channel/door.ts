@@ -34,7 +34,9 @@ export class Door {
 
   /** Opens or shuts the door as this member's role asks. */
   step(): void {
-    const { isModerator, state } = this.context;
+    const { isModerator, state, signal } = this.context;
+    // A step that was under way when the channel stopped must not open a door that nothing would shut.
+    if (signal.aborted) return;
     if (!isModerator) this.#shut();
     // A channel that has no token has no requests, and needs no second topic.
     if (!isModerator || this.#open || state.roster.grants.size === 0) return;
