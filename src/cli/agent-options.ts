@@ -43,6 +43,8 @@ export interface OpenOptions {
   relay?: string | undefined;
   /** For when no name is given or remembered. Default: a random one under `local/`. */
   defaultName?: string;
+  /** Called instead of a note on stderr when the relay is slow to answer. */
+  onSlow?: (() => void) | undefined;
 }
 
 /** Adds `--name`, `--relay`, `--home`, and the options for the passphrase, relay credentials and identity. */
@@ -146,7 +148,7 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
       signal,
     });
   }
-  const agent = await noteIfSlow(`Waiting for the relay at ${address}…`, open()).catch((error: unknown) => {
+  const agent = await noteIfSlow(`Waiting for the relay at ${address}…`, open(), how.onSlow).catch((error: unknown) => {
     throw explained(error, relay);
   });
   if (!folder) return agent;

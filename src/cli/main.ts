@@ -34,7 +34,9 @@ function commandFirst(given: string[]): string[] {
   while (/^--(json$|(home|name|relay)($|=))/.test(rest[0] ?? "")) {
     leading.push(...rest.splice(0, /^--json$|=/.test(rest[0] as string) ? 1 : 2));
   }
-  if (rest.length > 0) rest.splice(rest.includes("--") ? rest.indexOf("--") : rest.length, 0, ...leading);
+  // They go before the other options, which thus override them.
+  const firstOption = rest.findIndex((word) => word.startsWith("-"));
+  if (rest.length > 0 && firstOption !== 0) rest.splice(firstOption < 0 ? rest.length : firstOption, 0, ...leading);
   return rest;
 }
 

@@ -73,9 +73,11 @@ export function table(rows: string[][]): string {
   return rows.map((row) => line(row).trimEnd()).join("\n");
 }
 
+const PATIENCE_MS = 3000;
+
 /** Says what `work` is waiting for, if it takes more than a few seconds. */
-export async function noteIfSlow<T>(text: string, work: Promise<T>, afterMs = 3000): Promise<T> {
-  const timer = setTimeout(note, afterMs, text);
+export async function noteIfSlow<T>(text: string, work: Promise<T>, say: (text: string) => void = note): Promise<T> {
+  const timer = setTimeout(say, PATIENCE_MS, text);
   try {
     return await work;
   } finally {

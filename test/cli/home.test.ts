@@ -3,6 +3,7 @@ import { mkdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { tempDir } from "../support/processes.js";
+import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
 import {
   bobInChannel,
@@ -61,6 +62,21 @@ test.each(["SIGKILL", "SIGTERM"])(
     expect(texts([...heard, ...(await channel.receive())])).toEqual(all);
   },
 );
+
+test("listen outlasts losing its holder and its relay at once", async () => {
+  const proxy = await startProxy((await testRelay()).url);
+  const { channel, bob } = await bobInChannel({ relay: proxy.url });
+  const daemon = await bob.daemon();
+  const listening = await bob.listening(CHANNEL, "--count", "1");
+  proxy.down();
+  await said(listening, /Lost the relay/);
+  await daemon.kill();
+  proxy.restore();
+  await channel.send("back");
+  const { code, stdout, stderr } = await listening.exited;
+  expect([code, stdout]).toEqual([0, "acme/team/alice: back\n"]);
+  expect(stderr).toMatch(/Lost the relay.*\nConnected to the relay/);
+});
 
 test("commands that start together on a new home become one agent", async () => {
   const nameless = user(undefined, { CONCLAVE_RELAY: (await testRelay()).url });

@@ -32,6 +32,11 @@ test("a mistyped command or option gets a suggestion", async () => {
   expectFailure(await someone.run(["listen", "--count", "many"]), 2, /whole number.*conclave listen --help/);
   expectFailure(await someone.run(["join"]), 2, /No token.*--token-file/);
   expectFailure(await someone.run(["join", "cnv_abc"]), 5, /token/);
+  expectFailure(
+    await someone.run(["--relay", "first", "channels", "--relay", "second"]),
+    2,
+    /address "second" is not valid/,
+  );
   expect(await someone.ok("--version")).toBe(JSON.parse(readFileSync("package.json", "utf8")).version);
 });
 

@@ -78,6 +78,19 @@ test("a moderator runs a channel from the command line", async () => {
   expect((await daemon.kill("SIGTERM")).code).toBe(0);
 });
 
+test("an agent that was added by its proven name accepts", async () => {
+  const secret = file("a secret of the team that is long enough to be accepted\n");
+  const variables = { CONCLAVE_RELAY: (await testRelay()).url, CONCLAVE_SECRET_FILE: secret };
+  const [alice, bob] = [user("alice", variables), user("bob", variables)];
+  await alice.ok("create", CHANNEL);
+  await bob.daemon();
+  const accepting = bob.start("accept", CHANNEL);
+  await said(accepting, /Waiting for an invitation/);
+  await alice.ok("add", CHANNEL, "acme/team/bob");
+  expect((await accepting.exited).code).toBe(0);
+  expect((await alice.json("members", CHANNEL)).members[1]).toMatchObject({ name: "acme/team/bob", verified: true });
+});
+
 test("a passphrase protects the home, and is not remembered", async () => {
   const { url } = await testRelay();
   const channel = await (await libraryAgent("alice", url)).create(CHANNEL);

@@ -12,11 +12,11 @@ import { Service } from "./service.js";
 /** Opens the home's agent and serves its socket. Rejects with `locked` if another process has the agent open. */
 export async function becomeHolder(
   options: AgentCommandOptions,
-  place: { socket: string | undefined; tokenRelay: string | undefined },
+  place: { socket: string | undefined; tokenRelay: string | undefined; onSlow: (() => void) | undefined },
   onEvent: (event: HomeEvent) => void,
 ): Promise<Link> {
   const home = homeOf(options);
-  const agent = await startAgent(options, { store: "home", relay: place.tokenRelay });
+  const agent = await startAgent(options, { store: "home", relay: place.tokenRelay, onSlow: place.onSlow });
   const service = new Service(agent, home, passphraseOf(options)).on("event", onEvent);
   const { name, id } = agent;
   const hello = { version: PROTOCOL_VERSION, name, id, relay: readSettings(home).relay ?? "", pid: process.pid };

@@ -24,6 +24,7 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
   readonly #ended = new AbortController();
   #link: Promise<Link> | undefined;
   #wasLinked = false;
+  #status: "connected" | "reconnecting" = "connected";
 
   /** Nothing is opened before the first call. The client is closed when the command ends. */
   constructor(options: AgentCommandOptions) {
@@ -72,6 +73,15 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
     }
   }
 
+  /** Each new holder tells the connection's state. Only a change is passed on. */
+  #tell(event: HomeEvent): void {
+    if (event.event === "status") {
+      if (event.status === this.#status) return;
+      this.#status = event.status;
+    }
+    this.emit("event", event);
+  }
+
   #linked(tokenRelay?: string): Promise<Link> {
     this.#link ??= this.#acquire(tokenRelay).then(
       (link) => {
@@ -93,7 +103,8 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
     const home = homeOf(this.#options);
     // Windows has no socket files, and any local user could take the name of a pipe.
     const socket = process.platform === "win32" ? undefined : socketPath(home);
-    const onEvent = (event: HomeEvent): void => void this.emit("event", event);
+    const onEvent = (event: HomeEvent): void => this.#tell(event);
+    const onSlow = this.#wasLinked ? (): void => onEvent({ event: "status", status: "reconnecting" }) : undefined;
     const signals = [stopSignal(), this.#ended.signal];
     const stuck = (): ConclaveError =>
       new ConclaveError("locked", `Another process holds ${quoted(home, 300)} and does not answer. Resume or end it.`);
@@ -109,7 +120,9 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
       if (link) return this.#checked(link);
       try {
         const { becomeHolder } = await import("./holder.js");
-        return await becomeHolder(this.#options, { socket, tokenRelay }, onEvent);
+        const held = await becomeHolder(this.#options, { socket, tokenRelay, onSlow }, onEvent);
+        onEvent({ event: "status", status: "connected" });
+        return held;
       } catch (error) {
         // A command that was running must outlast the relay's absence, as it would have under the old holder.
         if (this.#wasLinked && hasCode(error, "unavailable")) deadline = performance.now() + LOCK_WAIT_MS;

@@ -70,7 +70,7 @@ export async function serve(service: Service, path: string, hello: Hello): Promi
       service.forget(socket);
     });
     write({ event: "hello", ...hello });
-    if (!service.connected) tell({ event: "status", status: "reconnecting" });
+    tell({ event: "status", status: service.connected ? "connected" : "reconnecting" });
     try {
       // Most holders never get a client, and are spared loading the validator.
       const { checkRequest } = await import("./requests.js");
