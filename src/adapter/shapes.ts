@@ -3,12 +3,11 @@
 import { z } from "zod";
 import { ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";
+import { isObject } from "./mcp/frame.js";
 
 export type JsonObject = Record<string, unknown>;
 
-export function isObject(value: unknown): value is JsonObject {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
+export { isObject };
 
 /** Unlike `z.record`, this keeps every key, "__proto__" too. */
 export const jsonObject = z.custom<JsonObject>(isObject, "expected an object");

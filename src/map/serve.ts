@@ -2,13 +2,14 @@ import type { MessageStream, StreamOptions } from "../adapter/message-stream.js"
 import { type Service, service } from "../adapter/web.js";
 import { ignore } from "../core/async.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
+import { quoted } from "../core/text.js";
 import type { Listener, Member, Session } from "../index.js";
 import { mapStream } from "./stream.js";
 
 type MapRole = "agent" | "client" | "gateway";
 
 interface Router {
-  readonly session: { id: string };
+  readonly session: { id: string; agentIds: string[] };
   readonly closed: Promise<void>;
   start(): Promise<void>;
   notify(method: string, params: unknown): Promise<void>;
@@ -20,7 +21,11 @@ export interface MapServer<Item = unknown> {
     stream: MessageStream<Item>,
     options: { role: MapRole; name: string; transportType: string; metadata: Record<string, unknown> },
   ): Router;
-  readonly agents: { get(id: string): { sessionId: string } | undefined };
+  on(types: string[], handler: (event: { source?: { sessionId?: string } }) => void): () => void;
+  readonly agents: {
+    get(id: string): { sessionId: string } | undefined;
+    list(filter: { sessionId: string }): Array<{ id: string }>;
+  };
   readonly messages: { onDeliver(handler: (agentId: string, message: unknown) => void): void };
   readonly connections: ReadonlyMap<string, Router>;
 }
@@ -32,17 +37,22 @@ export interface ServeMapOptions extends StreamOptions {
   maxCallers?: number;
 }
 
-/** The stock server routes a message but hands it to nobody. */
-function wireDelivery(server: MapServer<never>): void {
-  const known = new WeakMap<object, Router>();
+/** Fills two gaps of the stock server, and gives the way to stop. */
+function wire(server: MapServer<never>, onWarning: (warning: ConclaveError) => void): () => void {
+  const routerOf = (sessionId: string): Router | undefined => {
+    for (const router of server.connections.values()) if (router.session.id === sessionId) return router;
+    return undefined;
+  };
+  // It routes a message, but hands it to nobody.
   server.messages.onDeliver((agentId, message) => {
-    const agent = server.agents.get(agentId);
-    if (!agent) return;
-    const owns = (router: Router | undefined): boolean => router?.session.id === agent.sessionId;
-    const router = owns(known.get(agent)) ? known.get(agent) : [...server.connections.values()].find(owns);
-    if (!router) return;
-    known.set(agent, router);
-    router.notify("map/message", { message }).catch(ignore);
+    const router = routerOf(server.agents.get(agentId)?.sessionId ?? "");
+    if (router) router.notify("map/message", { message }).catch(ignore);
+    else onWarning(new ConclaveError("not_found", `A MAP message was dropped: ${quoted(agentId)} is not connected.`));
+  });
+  // A connection never learns of its own agents, so its messages would name a sender that no reply can reach.
+  return server.on(["agent.registered", "agent.unregistered"], ({ source: { sessionId = "" } = {} }) => {
+    const session = routerOf(sessionId)?.session;
+    if (session) session.agentIds = server.agents.list({ sessionId }).map(({ id }) => id);
   });
 }
 
@@ -56,7 +66,7 @@ export function serveMap<Item>(listener: Listener, server: MapServer<Item>, opti
   if (typeof listener?.close !== "function" || typeof server?.accept !== "function" || !(maxCallers >= 1)) {
     throw new ConclaveError("invalid_argument", "Call serveMap(await agent.listen(), new MAPServer()).");
   }
-  wireDelivery(server as MapServer<never>);
+  const unwire = wire(server as MapServer<never>, onWarning);
   const sessions = new Set<Session>();
   const failed = (error: unknown): void =>
     onWarning(asConclaveError(error, "unavailable", "A MAP caller could not be served."));
@@ -86,5 +96,6 @@ export function serveMap<Item>(listener: Listener, server: MapServer<Item>, opti
     await listener.close();
     await accepting;
     await Promise.all([...sessions].map((session) => session.close()));
+    unwire();
   });
 }
