@@ -1,4 +1,4 @@
-import { ConclaveError, hasCode } from "../../core/errors.js";
+import { ConclaveError } from "../../core/errors.js";
 import { parseName } from "../../core/names.js";
 import { parseToken } from "../../index.js";
 import {
@@ -10,7 +10,6 @@ import {
   type TokenOptions,
   untilStopped,
 } from "../agent-options.js";
-import { withCure } from "../failure.js";
 import { print, warn } from "../output.js";
 import { serveOverHttp } from "./http-front.js";
 import type { Dial } from "./remote.js";
@@ -33,11 +32,7 @@ export async function connect(argument: string | undefined, options: ConnectOpti
   const target = readToken(argument, options);
   const agent = await openAgent(options, { store: "memory", relay: relayOf(target) });
   const dial: Dial = (signal) =>
-    agent
-      .dial(target, { service: options.service, timeoutMs: options.timeout * 1000, signal })
-      .catch((error: unknown) => {
-        throw hasCode(error, "timeout") ? withCure(error, 'Is "conclave mcp serve" running?') : error;
-      });
+    agent.dial(target, { service: options.service, timeoutMs: options.timeout * 1000, signal });
   const warning = ({ message }: ConclaveError): void => warn(message);
 
   if (options.http === undefined) {
