@@ -66,6 +66,7 @@ function check(source) {
     write("tsconfig.json", JSON.stringify({ compilerOptions: { ...compilerOptions, skipLibCheck }, files: [file] }));
     tsc([], options);
   };
+  const started = performance.now();
   mkdirSync(cwd);
   write("package.json", JSON.stringify({ private: true, type: "module" }));
   npm(["install", "--prefer-offline", "--no-audit", SOURCES[source](), pinned("@types/node")], options);
@@ -87,7 +88,10 @@ function check(source) {
   if (peers.length > 0)
     npm(["install", "--prefer-offline", "--no-audit", "--ignore-scripts", ...peers.map(pinned)], options);
   typeCheck("entries.ts", true);
-  console.log(`From ${source}: the example, its types, the demo and ${entryPoints.length} entry points work.`);
+  const seconds = Math.round((performance.now() - started) / 1000);
+  console.log(
+    `From ${source}: the example, its types, the demo and ${entryPoints.length} entry points work (${seconds} s).`,
+  );
 }
 
 const chosen = process.argv.slice(2);

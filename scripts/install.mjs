@@ -16,7 +16,7 @@ if (!Object.keys({ ...dependencies, ...devDependencies }).every(isInstalled)) {
   console.error("Installing dependencies...");
   // An outer npm hands its own flags down through the environment, so each that matters is spelled out.
   const here = [`--prefix=${ROOT}`, "--global=false", "--dry-run=false", "--json=false"];
-  npm(["install", "--no-save", "--ignore-scripts", "--include=dev", "--include=optional", ...here]);
+  npm(["install", "--no-save", "--prefer-offline", "--ignore-scripts", "--include=dev", "--include=optional", ...here]);
 }
 
 run(process.execPath, ["node_modules/patch-package/index.js", "--error-on-fail"], { stdio: "pipe" });
