@@ -56,6 +56,8 @@ interface Position {
 
 export interface Route extends Position {
   readonly to: Address;
+  /** Default: this agent's own address. */
+  readonly from?: Address;
   /** To every subscriber of `to`, and not to one. */
   readonly broadcast?: boolean;
   readonly metadata?: Record<string, string>;
@@ -158,12 +160,12 @@ export class Endpoint {
 
   /** Never rejects: a frame that cannot be made is a lost frame. */
   #send(
-    { sessionType, sessionId, messageId, to, broadcast, metadata }: Route,
+    { sessionType, sessionId, messageId, from = this.address, to, broadcast, metadata }: Route,
     sessionMessageType: SessionMessageType,
     contentOf: (header: SLIMHeader, session: SessionHeader) => Promise<Content>,
   ): Promise<void> {
     const job = async (): Promise<void> => {
-      const header = headerOf(this.address, to, await this.tokens.issue(), broadcast ? ALL_SUBSCRIBERS : 1);
+      const header = headerOf(from, to, await this.tokens.issue(), broadcast ? ALL_SUBSCRIBERS : 1);
       const session = { sessionType, sessionMessageType, sessionId, messageId };
       this.link.publish({ header, session, msg: await contentOf(header, session) }, metadata);
     };

@@ -50,6 +50,8 @@ export class Outbox {
   #next = 1;
   #latestArrival = 1;
   #latestAcknowledged = 0;
+  /** Whether the oldest message in flight has settled since the last tick. */
+  #advanced = false;
   #bytes = { unconfirmed: 0, inFlight: 0, history: 0 };
 
   constructor(settings: Settings, host: OutboxHost) {
@@ -163,6 +165,10 @@ export class Outbox {
     const { intervalMs, maxRetries } = this.#settings.retry;
     const now = performance.now();
     const silent = new Set<Peer>();
+    // Receivers who are working through a backlog would only be slowed by more copies.
+    const advanced = this.#advanced;
+    this.#advanced = false;
+    if (advanced) return silent;
     for (const [id, entry] of [...this.#inFlight].slice(0, RETRANSMISSIONS_PER_TICK)) {
       if (now - entry.sentAt < intervalMs / 2) break;
       if (entry.retries++ >= maxRetries) for (const peer of entry.awaited) silent.add(peer);
@@ -184,7 +190,9 @@ export class Outbox {
   }
 
   #settle(id: number, entry: InFlight, error = entry.acknowledged ? undefined : unacknowledged()): void {
+    const oldest = this.#inFlight.keys().next().value === id;
     this.#inFlight.delete(id);
+    if (oldest) this.#advanced = this.#inFlight.size > 0;
     this.#bytes.inFlight -= entry.weight;
     this.#bytes.unconfirmed -= entry.weight;
     if (entry.acknowledged) entry.done.resolve(id);

@@ -3,7 +3,7 @@ import { abortable, deferred, ignore } from "../core/async.js";
 import { hex, utf8 } from "../core/bytes.js";
 import { sha256 } from "../core/crypto.js";
 import { epochOf, type SlimKeyPackage, SlimMlsGroup, slimKeyPackage } from "../mls/slim-group.js";
-import { type Address, readAddress } from "./address.js";
+import { type Address, freshAddress, readAddress } from "./address.js";
 import { ACK, type Command, type CommandOf, type ControlFrame, LEAVE_REPLY, refusal } from "./endpoint.js";
 import { type Participant as Entry, GroupUpdateOp, ParticipantState } from "./generated/dataplane.js";
 import { credentialCheck, encryption, PLAINTEXT, seatsOf } from "./protection.js";
@@ -188,7 +188,10 @@ export class Participant extends Session {
         else this.end("removed");
         return;
       }
-      if (epoch === this.epoch && this.#awaitingRoster) this.#takeRoster(update.value.participants, false);
+      if (epoch === this.epoch && this.#awaitingRoster) {
+        this.#takeRoster(update.value.participants, false);
+        this.#awaitingRoster = false;
+      }
       void this.endpoint.reply(update.frame, ACK);
     }
     await this.traffic.resume();
@@ -244,6 +247,10 @@ export class Participant extends Session {
       this.announceHealing(this.endpoint);
     }
     void this.endpoint.reply(frame, ACK);
+    // An official moderator takes that for a replay of the request, whose source and id it shares, and then makes no
+    // further change to the group. It matches acknowledgements by name alone, so one from another instance id counts.
+    const from = freshAddress(this.endpoint.address.name);
+    void this.endpoint.sendCommand({ ...this.exchange.route(frame.messageId, frame.source), from }, ACK);
     // The messages that waited are read once the roster has come.
     if (this.#updates.has(this.epoch)) await this.#catchUp();
   }

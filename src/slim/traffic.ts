@@ -169,6 +169,8 @@ export class Traffic {
       this.#host.behind();
       return;
     }
+    // Signed by one who has just been removed, or by one whose address has yet to follow a rejoin.
+    if (opened.senderId !== undefined && !roster.seat(opened.senderId)) return;
     const peer = opened.senderId === undefined ? roster.at(source) : roster.identify(source, opened.senderId);
     if (!peer) throw refusal("untrusted", source.name, "it is not signed by a member of that name");
     this.#host.heard(peer);

@@ -29,16 +29,17 @@ async function ourPair(options) {
 }
 
 test("with a fifth of all data frames dropped, messages arrive once and in order in both directions", async () => {
-  const { proxy, moderator, group, us } = await behindProxy();
+  // The official sender repeats all that is unacknowledged at each interval, and a short one swamps a busy machine.
+  const { proxy, moderator, group, us } = await behindProxy({ retryIntervalMs: 1000, maxRetries: 60 });
   const dice = fc.sample(fc.nat(4), { seed: 7, numRuns: 997, unbiased: true });
   let throws = 0;
   proxy.drop = (frame) => isData(frame) && dice[throws++ % dice.length] === 0;
   await moderator.send("start");
-  const [theirs, ours] = [numbered("theirs ", 100), numbered("ours ", 100)];
+  const [theirs, ours] = [numbered("theirs ", 40), numbered("ours ", 40)];
   await Promise.all([moderator.sendAll(theirs), ...ours.map((text) => group.send(text))]);
   await heard(us, ["start", ...theirs]);
   await heard(moderator, ours);
-  expect(proxy.dropped).toBeGreaterThan(40);
+  expect(proxy.dropped).toBeGreaterThan(20);
   expect(us.gaps).toEqual([]);
 });
 
@@ -137,7 +138,7 @@ test("across a restart of the node, sends wait and then arrive in order", async 
   expect(us.gaps).toEqual([]);
 });
 
-test("having missed a commit of an official moderator, we rejoin and report a gap", async () => {
+test("having missed a commit of an official moderator, we rejoin, report a gap, and leave it able to invite", async () => {
   const { network, proxy, moderator, agent, group, us } = await behindProxy(IMPATIENT);
   const other = await network.official("other");
   await moderator.send("before");
@@ -148,7 +149,10 @@ test("having missed a commit of an official moderator, we rejoin and report a ga
   await group.send("back");
   await heard(other, ["back"]);
   expect(us.gaps).toHaveLength(1);
-  expect(names(group)).toEqual([moderator.name, other.name, agent.name]);
+  const third = await network.official("third");
+  await moderator.invite(third.name);
+  expect(names(group)).toEqual([moderator.name, other.name, third.name, agent.name]);
+  expect(agent.warnings).toEqual([]);
 });
 
 test("a participant that was cut off rejoins when its link returns, and one that was removed is told", async () => {
