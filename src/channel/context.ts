@@ -151,7 +151,8 @@ export class Context {
 
   stop(reason: ConclaveError): void {
     if (this.signal.aborted) return;
-    clearTimeout(this.#timer?.handle);
+    // Node keeps the list of a cleared timer until its time unless it is referenced, and sessions would pile those up.
+    clearTimeout(this.#timer?.handle.ref());
     this.#lifetime.abort(reason);
     this.obstruct(reason);
   }
