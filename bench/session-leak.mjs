@@ -2,9 +2,8 @@
 // Usage: npm run build && node --expose-gc bench/session-leak.mjs [sessions]
 import assert from "node:assert/strict";
 import { createHook } from "node:async_hooks";
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { fork } from "node:child_process";
+import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createAgent } from "agent-conclave";
 import { startRelay } from "agent-conclave/relay";
@@ -15,17 +14,22 @@ const SESSIONS = Number(process.argv[2] ?? 1000);
 /** Enough to compile the code and to fill the bounded cache of public keys. */
 const WARM_UP = 1500;
 const MAX_SESSIONS = 1024;
-const MAX_BYTES_PER_SESSION = 1024;
+const MAX_BYTES_PER_SESSION = 512;
 
 if (!globalThis.gc) throw new Error("Run this with node --expose-gc.");
-// The relay keeps every record, so they go to a folder, not to the heap that is measured.
-const dataDir = mkdtempSync(join(tmpdir(), "conclave-bench-"));
-const relay = await startRelay({ port: 0, dataDir });
+// The relay keeps records, so it runs in a process of its own, which ends with this one.
+if (process.send) {
+  process.send((await startRelay({ port: 0 })).url);
+  await once(process, "disconnect");
+  process.exit();
+}
+const relay = fork(new URL(import.meta.url));
+const [url] = await once(relay, "message");
 
 let topics = 0;
 const counting = toTransport({
   async connect() {
-    const connection = await connect(relay.url, { timeoutMs: 10_000 });
+    const connection = await connect(url, { timeoutMs: 10_000 });
     const read = connection.read.bind(connection);
     connection.read = async function* (...args) {
       topics++;
@@ -67,12 +71,19 @@ async function measure() {
   return { topics, timers: timers.size, heapBytes: process.memoryUsage().heapUsed };
 }
 
+/** A listener remembers knocks for a minute, and forgets the older ones at the next. */
+async function settle() {
+  await sleep(61_000);
+  await cycle(1);
+  return measure();
+}
+
 await cycle(WARM_UP);
-const before = await measure();
+const before = await settle();
 const began = performance.now();
 await cycle(SESSIONS);
 const msEach = (performance.now() - began) / SESSIONS;
-const after = await measure();
+const after = await settle();
 console.table({ before, after });
 console.log(`${SESSIONS} sessions, ${msEach.toFixed(1)} ms each to open, use and close`);
 assert.equal(after.topics, before.topics);
@@ -84,8 +95,7 @@ const full = await measure();
 const late = await open("late");
 await assert.rejects(late.dial(token), { code: "overloaded" });
 const kibEach = (full.heapBytes - after.heapBytes) / MAX_SESSIONS / 1024;
-console.log(`${MAX_SESSIONS} open sessions: ${kibEach.toFixed(0)} KiB of heap each for both ends and the relay`);
+console.log(`${MAX_SESSIONS} open sessions: ${kibEach.toFixed(0)} KiB of heap each for both ends`);
 
 await Promise.all([late.close(), client.close(), server.close()]);
-await relay.close();
-rmSync(dataDir, { recursive: true });
+relay.disconnect();
