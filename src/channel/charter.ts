@@ -129,19 +129,23 @@ export class Charter {
       const seat = moderatorOf(link?.moderators ?? [], signer)?.seat;
       return notices.find((notice) => notice.seat === seat);
     };
-    const fork = this.links.findIndex((link, index) => !equal(link.hash, known.links[index]?.hash ?? link.previous));
-    const firstSigner = this.links[fork]?.signer ?? this.signed.head.signer;
-    // After a rewound relay two honest chains can part. The other one counts if this member trusts whoever began it.
-    if (!known.moderatorOfLastLink(firstSigner)) return false;
-    for (let index = fork; index > 0 && index < this.links.length; index++) {
-      const notice = noticeAgainst((this.links[index] as ChainLink).signer, this.links[index - 1]);
-      if (notice && !this.links.slice(index).some((link) => equal(link.hash, notice.link))) return false;
-    }
-    const notice = noticeAgainst(this.signed.head.signer, this.lastLink);
-    return !notice || equal(notice.head, signedHash(this.signed.head));
-  }
+    const trusted = (signer: Uint8Array): boolean =>
+      moderatorOf(known.lastLink.moderators, signer) !== undefined && !noticeAgainst(signer, known.lastLink);
 
-  private moderatorOfLastLink(key: Uint8Array): boolean {
-    return moderatorOf(this.lastLink.moderators, key) !== undefined;
+    // From the head backwards: a signature by a moderator that this member still trusts vouches for all before it.
+    const { head } = this.signed;
+    if (trusted(head.signer)) return true;
+    const notice = noticeAgainst(head.signer, this.lastLink);
+    if (notice && !equal(notice.head, signedHash(head))) return false;
+    let signer = head.signer;
+    for (let index = this.links.length - 1; !known.hasLink((this.links[index] as ChainLink).hash); index--) {
+      signer = (this.links[index] as ChainLink).signer;
+      if (trusted(signer)) return true;
+      // Someone who is out counts only as far as the notice against it had seen the chain.
+      const against = noticeAgainst(signer, this.links[index - 1]);
+      if (against && !this.links.slice(index).some(({ hash }) => equal(hash, against.link))) return false;
+    }
+    // After a rewound relay two honest chains can part. The other counts only if it was begun by a moderator of this one.
+    return moderatorOf(known.lastLink.moderators, signer) !== undefined;
   }
 }

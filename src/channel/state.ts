@@ -63,6 +63,11 @@ export class ChannelState {
     state.epoch = new Epoch(Group.restore(rows.get("key/group") ?? EMPTY, slots, keys), state.info.secret);
     state.roster = Roster.read(parseStored(SignedRoster, rows.get("roster")));
     state.progress = parseStored(Progress, rows.get("progress"));
+    // A run that begins in the middle of a gap is told of it, for the gap lasts until the healing.
+    const { footing, adrift } = state.progress;
+    if (footing === Footing.FOOTING_BEHIND || footing === Footing.FOOTING_STUCK) {
+      state.progress.gap ||= adrift ? "expired" : "diverged";
+    }
     state.tally = new Tally(state.progress.claim ?? NO_CLAIM);
     state.keyring = parseStored(Keyring, rows.get("key/ring") ?? EMPTY).packages;
     state.#tags = parseStored(StoredTags, rows.get("tags"));

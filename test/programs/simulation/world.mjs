@@ -1,24 +1,13 @@
 // One run: agents act at random on the real engine, the faults stop, and then the promises must hold.
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { Group } from "../../../dist/mls/index.js";
+import { keysUsed, tail } from "../keys-used.mjs";
 import { Actor } from "./actor.mjs";
 import { inVirtualTime, pause, seeded } from "./clock.mjs";
 import { checkPromises } from "./promises.mjs";
 import { Relay } from "./relay.mjs";
 
 const EXPECTED = ["closed", "not_permitted", "not_found", "timeout", "token_revoked", "token_used", "token_expired"];
-const tail = (bytes) => Buffer.from(bytes.subarray(-16)).toString("hex");
-
-/** Which key each ciphertext was made with, by the ciphertext's last bytes. */
-const keysUsed = new Map();
-const { encrypt } = Group.prototype;
-Group.prototype.encrypt = function (plaintext) {
-  const key = `${tail(this.authenticator)} ${this.ownIndex} ${this.sendGeneration}`;
-  const ciphertext = encrypt.call(this, plaintext);
-  keysUsed.set(tail(ciphertext), key);
-  return ciphertext;
-};
 
 class World {
   relay = new Relay();
