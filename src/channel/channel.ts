@@ -115,10 +115,14 @@ export class LiveChannel implements Channel {
   }
 
   /** The seats that a name or an id stands for. With `trust`, several agents may share a name. */
-  #find(nameOrId: string): Seat[] {
+  #matching(nameOrId: string): Seat[] {
     if (typeof nameOrId !== "string") throw new ConclaveError("invalid_argument", "Give a member's name or id.");
     const wanted = nameOrId.normalize("NFC");
-    const seats = [...this.#context.state.roster.seats.values()].filter(({ id, name }) => [id, name].includes(wanted));
+    return [...this.#context.state.roster.seats.values()].filter(({ id, name }) => [id, name].includes(wanted));
+  }
+
+  #find(nameOrId: string): Seat[] {
+    const seats = this.#matching(nameOrId);
     if (seats.length > 0) return seats;
     throw new ConclaveError("not_found", `${this.name} has no member ${quoted(nameOrId)}. Check its members.`);
   }
@@ -195,12 +199,28 @@ export class LiveChannel implements Channel {
     });
   }
 
+  /**
+   * A member can keep this one from following the log, so its notice does not wait for a healing. A moderator's does:
+   * it would disown what that moderator has signed meanwhile. Says whether a notice was sent.
+   */
+  async #oustUnhealed(nameOrId: string, signal: AbortSignal): Promise<boolean> {
+    const { state } = this.#context;
+    await this.#context.reachHead(signal);
+    if (state.following || !this.#context.isModerator) return false;
+    const { term } = this.#asModerator("remove members");
+    const seats = this.#matching(nameOrId).filter((seat) => state.roster.roleOf(seat) === "member");
+    await Promise.all(seats.map(({ seat }) => this.#engine.parts.notices.send(seat, term, signal)));
+    return seats.length > 0;
+  }
+
   remove(nameOrId: string, options?: CallOptions): Promise<void> {
     return this.#call("remove", options, async (signal) => {
       const { state } = this.#context;
+      const ousted = await this.#oustUnhealed(nameOrId, signal);
       await this.#engine.current(signal);
       this.#asModerator("remove members");
-      const seats = this.#others(nameOrId, "Leave the channel instead.").map(({ seat }) => seat);
+      const done = ousted && this.#matching(nameOrId).every(({ id }) => id === this.#context.host.id);
+      const seats = done ? [] : this.#others(nameOrId, "Leave the channel instead.").map(({ seat }) => seat);
       for (let left = seats; left.length > 0; left = seats.filter((seat) => state.roster.charter.seats.has(seat))) {
         const { term } = this.#asModerator("remove members");
         await Promise.all(left.map((seat) => this.#engine.parts.notices.send(seat, term, signal)));

@@ -122,13 +122,21 @@ export class Charter {
     if (this.channel !== known.channel) return false;
     const longer = this.links.length - known.links.length || this.head.height - known.head.height;
     if (longer < 0) return false;
-    if (equal(signedHash(this.signed.head), signedHash(known.signed.head))) return true;
 
     const notices = seen.flatMap((signed) => parse(Notice, signed.body) ?? []);
     const noticeAgainst = (signer: Uint8Array, link: ChainLink | undefined): Notice | undefined => {
       const seat = moderatorOf(link?.moderators ?? [], signer)?.seat;
       return notices.find((notice) => notice.seat === seat);
     };
+    // The head still lists a moderator who is out, so its notices would pass. Only those seen in the log count.
+    const inLog = new Set(seen.map((signed) => hex(signedHash(signed))));
+    const late = (signed: Signed, index: number): boolean =>
+      this.departures[index]?.kind !== "left" &&
+      !inLog.has(hex(signedHash(signed))) &&
+      noticeAgainst(signed.signer, this.lastLink) !== undefined;
+    if (this.signed.notices.some(late)) return false;
+    if (equal(signedHash(this.signed.head), signedHash(known.signed.head))) return true;
+
     const trusted = (signer: Uint8Array): boolean =>
       moderatorOf(known.lastLink.moderators, signer) !== undefined && !noticeAgainst(signer, known.lastLink);
 

@@ -1,7 +1,7 @@
 // Whether a commit counts. The rules use the log alone, so that every member decides alike. No I/O.
 import { equal } from "../core/bytes.js";
 import type { CommitNote } from "../core/generated/channel.js";
-import { holderOf, type Keyed } from "./credential.js";
+import { holderOf, type Keyed, packageId } from "./credential.js";
 import type { Roster } from "./roster.js";
 import { RosterDraft } from "./roster-draft.js";
 import { forbidden, invalid } from "./signed.js";
@@ -69,6 +69,10 @@ export function judgeCommit(
   if (!roster.seats.has(holderOf(commit.sender).id) || !equal(note.base, roster.digest)) return undefined;
   if (commit.added.length > 0 && note.welcome.length !== 32) throw invalid("it adds members without a Welcome");
   if (note.replies.length > commit.added.length) throw invalid("it has more replies than joiners");
+  const packages = new Set(commit.added.map(packageId));
+  if (!note.replies.every((reply) => reply.secret.length === 32 && packages.has(reply.package))) {
+    throw invalid("it has a reply for someone whom it does not add");
+  }
   if (commit.updated) checkUpdate(commit.sender, commit.updated);
   const next = nextRoster(roster, commit.sender, note);
   checkTree(roster, next, leaves, commit);

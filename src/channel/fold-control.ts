@@ -17,7 +17,7 @@ export async function foldControl(parts: Parts, body: Uint8Array, cursor: Cursor
   const { $case, value } = openControl(parts.context.state.log, body);
   if ($case === "notice") await foldNotice(parts, value, cursor);
   else if ($case === "plea") await foldPlea(parts, value);
-  else if ($case === "answer") await foldAnswer(parts, value);
+  else if ($case === "answer") await foldAnswer(parts, value, cursor);
   else foldRefusal(parts, value);
 }
 
@@ -79,7 +79,7 @@ async function foldPlea(parts: Parts, signed: Signed): Promise<void> {
   pleas.note(offer, wanting ? { ...plea, standing } : undefined);
 }
 
-async function foldAnswer(parts: Parts, signed: Signed): Promise<void> {
+async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise<void> {
   const { state, host, signal } = parts.context;
   const answer = readSigned(signed, "answer", Answer);
   if (!answer?.standing) throw invalid("it is a malformed answer");
@@ -92,6 +92,8 @@ async function foldAnswer(parts: Parts, signed: Signed): Promise<void> {
   const used = better ? answeredPackage(answer, state.keyring) : undefined;
   if (!used) return state.hasPassed(standing.epoch, standing.tag) ? undefined : parts.healer.suspect();
 
+  // Reading goes on from the commit, which must not take it past anything unread, such as a notice against the signer.
+  if (standing.position >= cursor.position) throw invalid("it is an answer whose position is out of range");
   const welcomed = await openWelcome(host, answer, used, signal);
   const seen = state.notices();
   const signer = welcomed.roster.seatOf(signed.signer);

@@ -41,13 +41,13 @@ export class Healer {
   /** Whether messages and commits may be made. */
   get clear(): boolean {
     const { following, progress } = this.context.state;
-    return following && !(progress.mustPlead && progress.adrift) && this.context.due(this.#holdUntil);
+    return following && !progress.unsure && this.context.due(this.#holdUntil);
   }
 
   /** The record that this member had reached is gone. Whether it missed anything, only the others can tell. */
   broke(kind: "expired" | "rewound"): void {
     const { state } = this.context;
-    state.touch({ broken: true, adrift: true, spoke: this.#spokeInDoubt });
+    state.touch({ broken: true, adrift: true, unsure: true, spoke: this.#spokeInDoubt });
     if (kind === "rewound") {
       state.touch({ cursor: undefined });
       this.context.gap("rewound");
@@ -104,18 +104,19 @@ export class Healer {
   /** This member follows the log again. */
   recovered(): void {
     this.#pleadNow();
-    this.context.state.touch({ footing: Footing.FOOTING_FOLLOWING, mustPlead: false });
+    this.context.state.touch({ footing: Footing.FOOTING_FOLLOWING, mustPlead: false, unsure: false });
     [this.#holdUntil, this.#companySince] = [0, undefined];
   }
 
   /**
    * Whether this member should restart the group from its own last state, because others that it could seat cannot
-   * follow either and nobody has come. Those with an equal standing take turns in the order of joining.
+   * follow either, or it has the only seat, and nobody has come. Those with an equal standing take turns in the order
+   * of joining.
    */
   shouldRestart(servable: readonly OpenPlea[]): boolean {
     const { state, host } = this.context;
     const company = servable.filter(({ stuck }) => stuck);
-    if (state.following || company.length === 0) {
+    if (state.following || (company.length === 0 && state.roster.seats.size > 1)) {
       this.#companySince = undefined;
       return false;
     }
@@ -158,9 +159,10 @@ export class Healer {
     if (this.#posted !== key) return;
     this.#posted = undefined;
     const { size } = state.roster.seats;
-    if (state.progress.adrift && size > 1) this.#holdUntil = Date.now() + GRACE_MS + maxSpreadMs(size);
+    // Only a break holds sends back. A suspicion must not, for former members can cause one at will.
+    if (state.progress.unsure && size > 1) this.#holdUntil = Date.now() + GRACE_MS + maxSpreadMs(size);
     this.#pleadAt = Date.now() + backoffMs(this.#pleas++, 2 * REPEAT_MS, MAX_REPEAT_MS);
-    state.touch({ mustPlead: false });
+    state.touch({ mustPlead: false, unsure: false });
     this.context.kick();
   }
 }

@@ -159,7 +159,9 @@ export class Joining {
   /** Other holders of the token can write here too. Only the moderators who descend from its anchor count. */
   #checkSource(charter: Charter, { signer }: Signed): void {
     const real = charter.channel === this.channel && charter.hasLink(this.token.anchor);
-    const moderator = charter.moderator(signer) || equal(charter.signed.head.signer, signer);
+    // One that admits and steps down in one commit answers too, but not one that had stepped down before the token.
+    const steppedDown = equal(charter.signed.head.signer, signer) && !equal(charter.lastLink.hash, this.token.anchor);
+    const moderator = charter.moderator(signer) || steppedDown;
     if (!real || !moderator) throw forbidden("it does not come from a moderator of the token's channel");
   }
 }

@@ -87,7 +87,11 @@ export class Pleas {
   servable(): OpenPlea[] {
     if (this.#open.size === 0) return [];
     const { roster, epoch, standing } = this.context.state;
-    for (const [id, { offer }] of this.#open) if (offer.holder.serial <= epoch.serialOf(id)) this.close(id);
+    for (const [id, { offer }] of this.#open) {
+      const { serial, name } = offer.holder;
+      // A plea from before its key had a seat may be under another name, and would spoil any commit that served it.
+      if (serial <= epoch.serialOf(id) || name !== (roster.seats.get(id)?.name ?? name)) this.close(id);
+    }
     const open = [...roster.seats.keys()].flatMap((id) => this.#open.get(id) ?? []);
     return open.filter((plea) => compareStandings(standing, plea.standing) >= 0);
   }

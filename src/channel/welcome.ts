@@ -1,11 +1,11 @@
 // A Welcome's way to those whom it seats. It is stored before its commit, under a key that only the commit reveals, so
 // that it is useless if the commit loses, and anyone can point to it if the committer dies.
 import { scoped } from "../core/async.js";
-import { copy, equal, utf8 } from "../core/bytes.js";
+import { copy, equal, utf8, view } from "../core/bytes.js";
 import { parse } from "../core/codec.js";
 import { box, unbox } from "../core/crypto.js";
 import { ConclaveError } from "../core/errors.js";
-import { type Answer, type Standing, WelcomeContext } from "../core/generated/channel.js";
+import { type Answer, type Claim, type Standing, WelcomeContext } from "../core/generated/channel.js";
 import type { OwnPackage } from "../core/generated/stored.js";
 import { Group } from "../mls/index.js";
 import type { Log } from "../transport/log.js";
@@ -20,9 +20,16 @@ const MAX_WELCOME_BYTES = 64 * 1024 * 1024;
 const MAX_PARTS = 4096;
 const FETCH_TIMEOUT_MS = 60_000;
 const PART_OVERHEAD = 64;
+const LABEL_BYTES = 4;
+const CLAIM_HASH_BYTES = 16;
 
-/** Each part is bound to its index and to whether it is the last. */
-const partLabel = (index: number, last: boolean): Uint8Array => utf8(`${index} ${last}`);
+/** Each part begins with its index and the count of parts, and is bound to them. */
+function partLabel(index: number, count: number): Uint8Array {
+  const label = Buffer.alloc(LABEL_BYTES);
+  label.writeUInt16BE(index, 0);
+  label.writeUInt16BE(count, 2);
+  return label;
+}
 
 export async function storeWelcome(
   log: Log,
@@ -34,9 +41,9 @@ export async function storeWelcome(
   const size = log.maxRecordBytes - PART_OVERHEAD;
   const appends: Array<Promise<void>> = [];
   for (let index = 0; index * size < welcome.length; index++) {
-    const last = (index + 1) * size >= welcome.length;
-    const part = box(key, welcome.subarray(index * size, (index + 1) * size), partLabel(index, last));
-    appends.push(log.append(topic, [frame(Kind.welcome, part)], signal));
+    const label = partLabel(index, Math.ceil(welcome.length / size));
+    const part = box(key, welcome.subarray(index * size, (index + 1) * size), label);
+    appends.push(log.append(topic, [frame(Kind.welcome, label, part)], signal));
   }
   await Promise.all(appends);
 }
@@ -46,28 +53,20 @@ async function fetchWelcome(log: Log, secret: Uint8Array, signal: AbortSignal): 
   const gone = new ConclaveError("not_found", "its Welcome is no longer on the relay");
   const head = await log.head(topic, signal);
   if (head === 0) throw gone;
-  const parts: Uint8Array[] = [];
   // A retried append can put a part ahead of its turn, or store it twice.
-  let unplaced: Uint8Array[] = [];
-  let bytes = 0;
+  const parts = new Map<number, Uint8Array>();
+  let [records, bytes] = [0, 0];
   for await (const event of log.read(topic, undefined, signal)) {
     if (event.kind !== "records") break;
     for (const { data } of event.records) {
-      unplaced.push(data.subarray(2));
       bytes += data.length;
-    }
-    if (bytes > MAX_WELCOME_BYTES || unplaced.length > MAX_PARTS) break;
-    for (let placed = -1; placed !== parts.length; ) {
-      placed = parts.length;
-      const rest: Uint8Array[] = [];
-      for (const boxed of unplaced) {
-        const last = unbox(key, boxed, partLabel(parts.length, true));
-        if (last) return Buffer.concat([...parts, last]);
-        const part = unbox(key, boxed, partLabel(parts.length, false));
-        if (part) parts.push(part);
-        else rest.push(boxed);
-      }
-      unplaced = rest;
+      if (bytes > MAX_WELCOME_BYTES || ++records > MAX_PARTS) throw gone;
+      const label = data.subarray(2, 2 + LABEL_BYTES);
+      const part = unbox(key, data.subarray(2 + LABEL_BYTES), label);
+      if (!part) continue;
+      parts.set(view(label).readUInt16BE(0), part);
+      if (parts.size < view(label).readUInt16BE(2)) continue;
+      return Buffer.concat([...parts].sort(([a], [b]) => a - b).map(([, each]) => each));
     }
     if ((event.records.at(-1)?.position ?? 0) >= head) break;
   }
@@ -86,6 +85,16 @@ export function answeredPackage(answer: Answer, packages: readonly OwnPackage[])
 }
 
 /**
+ * Any member can make up an answer, and this one goes on counting from it. The bounds follow the clock, far above any
+ * honest value and far below an overflow: a fixed one could be reached, and would then refuse every honest answer.
+ */
+function inRange({ epoch }: Standing, { count, hash, last, priorHash }: Claim): boolean {
+  const now = Date.now();
+  const short = [hash, last, priorHash].every(({ length }) => length <= CLAIM_HASH_BYTES);
+  return short && epoch <= now / 1000 && count <= now * 1000;
+}
+
+/**
  * Fetches and opens the Welcome that an answer points to, and checks that answer, group and roster agree. Whether the
  * roster is the real channel's, and whether the answer's signer counts, is for the caller.
  */
@@ -97,6 +106,7 @@ export async function openWelcome(
 ): Promise<Welcomed> {
   const { welcome: pointer, standing, claim } = answer;
   if (!standing || !claim || standing.position === 0) throw invalid("the answer is incomplete");
+  if (!inRange(standing, claim)) throw invalid("the answer's numbers are out of range");
   const limits = { signals: [signal], timeoutMs: FETCH_TIMEOUT_MS };
   const welcome = await scoped(limits, (inner) => fetchWelcome(host.log, pointer, inner));
   const { group, context } = await Group.join(welcome, used.keyPackage, used.secrets, host.keys);

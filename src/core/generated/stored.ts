@@ -60,6 +60,8 @@ export interface Progress {
   /** When this member's keys were made, and when the proof in its leaf expires (0: never). */
   keyedAtMs: number;
   proofExpiresAtMs: number;
+  /** The log broke off, and the plea that asks whether the channel has moved on is not in the log yet. */
+  unsure: boolean;
 }
 
 export interface StoredTags {
@@ -349,6 +351,7 @@ function createBaseProgress(): Progress {
     reportedPrior: false,
     keyedAtMs: 0,
     proofExpiresAtMs: 0,
+    unsure: false,
   };
 }
 
@@ -404,6 +407,9 @@ export const Progress: MessageFns<Progress> = {
     }
     if (message.proofExpiresAtMs !== 0) {
       writer.uint32(136).uint64(message.proofExpiresAtMs);
+    }
+    if (message.unsure !== false) {
+      writer.uint32(144).bool(message.unsure);
     }
     return writer;
   },
@@ -555,6 +561,14 @@ export const Progress: MessageFns<Progress> = {
             }
 
             message.proofExpiresAtMs = longToNumber(reader.uint64());
+            continue;
+          }
+          case 18: {
+            if (tag !== 144) {
+              break;
+            }
+
+            message.unsure = reader.bool();
             continue;
           }
         }
