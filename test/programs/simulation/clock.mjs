@@ -22,7 +22,7 @@ export async function inVirtualTime(seed, main) {
   let now = Date.UTC(2030, 0, 1);
   const timers = [];
   const schedule = (run, ms = 0) => {
-    const timer = { at: now + Math.ceil(ms), run, unref: () => timer };
+    const timer = { at: now + Math.ceil(ms), run, ref: () => timer, unref: () => timer };
     timers.splice(timers.findLastIndex(({ at }) => at <= timer.at) + 1, 0, timer);
     return timer;
   };
