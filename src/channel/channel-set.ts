@@ -45,6 +45,8 @@ export class ChannelSet {
   readonly #ended = new Map<string, Engine>();
   /** By token id. */
   readonly #joins = new Map<string, Join>();
+  /** By channel id: those whose Welcome has come, and that are about to be open. */
+  readonly #entering = new Map<string, Promise<Channel>>();
   readonly #creating = new Set<string>();
   readonly #tasks = new Set<Promise<unknown>>();
   readonly #lifetime = new AbortController();
@@ -167,6 +169,8 @@ export class ChannelSet {
     throwIfAborted(this.#lifetime.signal);
     const known = this.byId(id);
     if (known) return known;
+    const entering = this.#entering.get(id);
+    if (entering) return abortable(entering, signal);
 
     let join = this.#joins.get(token.id);
     if (!join && token.expiresAtMs <= Date.now()) throw refusalError("token_expired");
@@ -224,7 +228,9 @@ export class ChannelSet {
       for (const join of joins) state.rows.setGlobal(join.joining.storeKey, undefined);
     });
     for (const join of joins) installing.then(join.result.resolve, join.result.reject);
+    this.#entering.set(joining.channel, installing);
     await installing.finally(() => {
+      this.#entering.delete(joining.channel);
       for (const join of joins) this.#joins.delete(join.joining.token.id);
     });
   }
