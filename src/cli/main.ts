@@ -25,6 +25,7 @@ const MODULES: Array<[commands: string[], load: () => Promise<CommandModule>]> =
   [["ca"], () => import("./commands/ca.js")],
   [["mcp"], () => import("./commands/mcp.js")],
   [["bridge"], () => import("./commands/bridge.js")],
+  [["demo"], () => import("./commands/demo.js")],
 ];
 
 /** Moves `--home`, `--name`, `--relay` and `--json` from before the command to after it, so that an alias can hold them. */
