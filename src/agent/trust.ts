@@ -2,6 +2,7 @@
 import { abortable } from "../core/async.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
 import { MAX_PROOF_BYTES } from "../core/limits.js";
+import { OtherKind } from "../identity/proof.js";
 import type { Identity, Proof, Subject, Verifier } from "../identity/types.js";
 
 const isVerifier = (value: unknown): value is Verifier => typeof (value as Verifier | undefined)?.verify === "function";
@@ -28,7 +29,8 @@ export function combineTrust(trust: Verifier | Verifier[] | undefined, identity:
         }
       }
       // If one could not tell, the proof may yet be good.
-      throw errors.find((error) => !hasCode(error, "untrusted")) ?? errors[0];
+      const doubt = errors.find((error) => hasCode(error, "unavailable", "timeout"));
+      throw doubt ?? errors.find((error) => !(error instanceof OtherKind)) ?? errors[0];
     },
   };
 }

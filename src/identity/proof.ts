@@ -15,6 +15,13 @@ export function untrusted(reason: string, cause?: unknown): ConclaveError {
   return new ConclaveError("untrusted", `The proof of identity was refused: ${reason}.`, cause ? { cause } : undefined);
 }
 
+/** A refusal that says nothing about the proof, except that it is for another verifier to judge. */
+export class OtherKind extends ConclaveError {
+  constructor(trusted: Kind) {
+    super("untrusted", untrusted(`it is not of the trusted kind (${trusted})`).message);
+  }
+}
+
 export function invalid(message: string): ConclaveError {
   return new ConclaveError("invalid_argument", message);
 }
@@ -51,7 +58,7 @@ export function decodeProof(kind: Kind, proof: Uint8Array): Record<string, unkno
     const cause = new ConclaveError("unsupported_version", `The proof has version ${proof[0]}. Upgrade Conclave.`);
     throw untrusted("it comes from a newer Conclave. Upgrade this agent", cause);
   }
-  if (proof[0] !== VERSION || proof[1] !== KINDS[kind]) throw untrusted(`it is not of the trusted kind (${kind})`);
+  if (proof[0] !== VERSION || proof[1] !== KINDS[kind]) throw new OtherKind(kind);
   const body = parseObject(view(proof).toString("utf8", 2));
   if (!body) throw untrusted("it is malformed");
   return body;
