@@ -4,7 +4,7 @@ import { openStore } from "../store/open.js";
 import { connect } from "../transport/connect.js";
 import type { Connection } from "../transport/log.js";
 import { checkDuration, LiveAgent } from "./agent.js";
-import { loadOwnKey } from "./own-key.js";
+import { createOwnKey, loadOwnKey } from "./own-key.js";
 import { combineTrust } from "./trust.js";
 import type { Agent, AgentOptions } from "./types.js";
 
@@ -25,8 +25,10 @@ export async function createAgent(options: AgentOptions): Promise<Agent> {
   const store = await openStore({ dataDir, passphrase });
   let connection: Connection | undefined;
   try {
-    const keys = loadOwnKey(store, name);
+    const stored = loadOwnKey(store, name);
     connection = await connect(relay, { auth, timeoutMs, signal });
+    // Only now, so that a first try which finds no relay leaves the folder free for any name.
+    const keys = stored ?? createOwnKey(store, name);
     return await LiveAgent.open({ name, keys, store, connection, identity, trust, rotateAfterMs });
   } catch (error) {
     await connection?.close();

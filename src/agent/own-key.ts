@@ -8,15 +8,18 @@ import type { Store } from "../store/store.js";
 /** The version of what the library keeps in the store, as opposed to the file's own. */
 const VERSION = 1;
 
-/** The agent's long-lived key: the stored one, or a new one in a new store. */
-export function loadOwnKey(store: Store, name: string): KeyPair {
+/** Makes the agent's long-lived key, and so binds a new store to the name for good. */
+export function createOwnKey(store: Store, name: string): KeyPair {
+  const keys = generateKeyPair();
+  const stored = encode(StoredAgent, { version: VERSION, name, privateKey: keys.privateKey });
+  store.write([["agent", stored]], { flush: true });
+  return keys;
+}
+
+/** The agent's long-lived key, unless the store is new. */
+export function loadOwnKey(store: Store, name: string): KeyPair | undefined {
   const value = store.get("agent");
-  if (!value) {
-    const keys = generateKeyPair();
-    const stored = encode(StoredAgent, { version: VERSION, name, privateKey: keys.privateKey });
-    store.write([["agent", stored]], { flush: true });
-    return keys;
-  }
+  if (!value) return undefined;
   const stored = parseStored(StoredAgent, value);
   if (stored.version > VERSION) {
     throw new ConclaveError(

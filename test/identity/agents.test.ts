@@ -1,7 +1,8 @@
-import { createAgent } from "agent-conclave";
+import { createAgent, memoryTransport } from "agent-conclave";
 import { jwtIdentity, jwtVerifier, sharedSecret } from "agent-conclave/identity";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { backends } from "../support/relays.js";
+import { tempDir } from "../support/processes.js";
+import { backends, testRelay } from "../support/relays.js";
 import { advance, keyPair, refused } from "./support.js";
 
 describe.each(backends)("over $name", ({ start }) => {
@@ -43,4 +44,13 @@ describe.each(backends)("over $name", ({ start }) => {
     await expect.poll(() => new Set([channel, idle, late].map(({ fingerprint }) => fingerprint)).size).toBe(1);
     expect(channel.members().at(-1)).toMatchObject({ name: "acme/team/carol", verified: true });
   });
+});
+
+test("a folder is bound to a name only once its agent has connected", async () => {
+  const [dataDir, gone, relay] = [tempDir(), await testRelay(), memoryTransport()];
+  await gone.close();
+  const first = { name: "acme/team/typo", dataDir, relay: gone.url, connectTimeoutMs: 100 };
+  await refused(createAgent(first), /./, "unavailable");
+  await (await createAgent({ name: "acme/team/alice", dataDir, relay })).close();
+  await refused(createAgent(first), /belongs to "acme.team.alice"/, "invalid_argument");
 });

@@ -1,6 +1,6 @@
 // One agent of the simulation, through all its crashes and restarts, with a record of what it did and saw.
 import { LiveAgent } from "../../../dist/agent/agent.js";
-import { loadOwnKey } from "../../../dist/agent/own-key.js";
+import { createOwnKey, loadOwnKey } from "../../../dist/agent/own-key.js";
 import { ConclaveError } from "../../../dist/index.js";
 import { MemoryStore } from "../../../dist/store/memory.js";
 import { pause } from "./clock.mjs";
@@ -20,7 +20,7 @@ export class Actor {
   constructor(name, world) {
     this.name = `sim/world/${name}`;
     this.world = world;
-    loadOwnKey(this.disk, this.name);
+    createOwnKey(this.disk, this.name);
   }
 
   get channel() {
