@@ -1,11 +1,12 @@
 import { appendFileSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
+import { jwtIdentity } from "agent-conclave/identity";
 import { createApiKey, revokeApiKeys } from "agent-conclave/relay";
 import { SignJWT, UnsecuredJWT } from "jose";
 import { afterEach, describe, expect, onTestFinished, test, vi } from "vitest";
 import { connect } from "../../src/transport/connect.js";
-import { advance, CA, certify, file, keyPair, refused, svid } from "../identity/support.js";
+import { advance, CA, certify, file, keyPair, refused, subject, svid } from "../identity/support.js";
 import { connected, newTopic, reader, records } from "../support/logs.js";
 import { tempDir } from "../support/processes.js";
 import { startProxy } from "../support/proxy.js";
@@ -136,6 +137,16 @@ describe("JWTs", () => {
       await denied(connected(url, { token }), reason);
     }
     for (const token of [await sign(keys), key]) expect((await connected(url, { token })).status).toBe("connected");
+  });
+
+  test("an agent's proof of its name, which others see, is no credential", async () => {
+    const keys = keyPair();
+    const { url } = await testRelay({ jwt: { ...rules, jwks: file(keySet(keys)).file } });
+    const getToken = ({ binding }) => sign(keys, { aud: [rules.audience, binding] });
+    for (const identity of [jwtIdentity({ key: keys.key, ...rules }), jwtIdentity({ getToken })]) {
+      const { token } = JSON.parse(Buffer.from((await identity.prove(subject())).bytes.subarray(2)).toString());
+      await denied(connected(url, { token }), /bound to a key/);
+    }
   });
 
   test("expire on an open link, where a function's fresh token carries the read on", async () => {

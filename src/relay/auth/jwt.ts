@@ -2,6 +2,7 @@ import { decodeProtectedHeader, errors, type JWTPayload, jwtVerify } from "jose"
 import { ConclaveError } from "../../core/errors.js";
 import { Documents } from "../../identity/documents.js";
 import { algorithmsOf, type IssuerKey, parseIssuerKeys } from "../../identity/jwt-keys.js";
+import { isRecord } from "../../identity/proof.js";
 import { follow } from "../../identity/source.js";
 import { isLoopback } from "../../transport/address.js";
 import type { RelayJwtOptions } from "../options.js";
@@ -35,6 +36,11 @@ function headerOf(token: string): { alg?: string; kid?: string } {
   }
 }
 
+/** An agent's proof of its name is such a token. Those lie in public cards, and may come from the relay's own issuer. */
+function isKeyBound({ cnf, aud }: JWTPayload): boolean {
+  return (isRecord(cnf) && "jkt" in cnf) || [aud].flat().some((each) => String(each).startsWith("urn:conclave:1:"));
+}
+
 /** Gives the check of a bearer token. Throws `invalid_argument` if the key set is named wrongly. */
 export function jwtAdmission({ jwks, issuer, audience }: RelayJwtOptions): (token: string) => Promise<Grant> {
   const keysFor = keySource(jwks);
@@ -62,7 +68,11 @@ export function jwtAdmission({ jwks, issuer, audience }: RelayJwtOptions): (toke
   }
 
   return async (token) => {
-    const { sub, exp = 0 } = await verified(token);
+    const claims = await verified(token);
+    const { sub, exp = 0 } = claims;
+    if (isKeyBound(claims)) {
+      throw unauthenticated("The JWT is bound to a key, so it is no bearer token. Get a separate one for the relay.");
+    }
     if (typeof sub !== "string" || sub === "") throw unauthenticated(`The JWT's "sub" claim must be a name.`);
     return grantUntil(principalName("jwt", sub), exp * 1000, EXPIRED);
   };
