@@ -1,3 +1,4 @@
+import { onAbort } from "../core/async.js";
 import type { RelayEvent, ServerFrame } from "../core/generated/relay.js";
 import { coalesced, pack } from "../transport/grpc/protocol.js";
 import { RECORD_OVERHEAD_BYTES, weightOf } from "../transport/records.js";
@@ -19,7 +20,7 @@ export class Outbox {
   readonly #write: (frame: ServerFrame, done: () => void) => void;
   readonly #events: RelayEvent[] = [];
   readonly #answers: Array<{ event: RelayEvent; onSent: () => void }> = [];
-  readonly #fetchers: Array<() => void> = [];
+  readonly #fetchers = new Set<() => void>();
   #backlog = 0;
   #fetches = 0;
   #writing = false;
@@ -50,10 +51,21 @@ export class Outbox {
     this.#flushSoon();
   }
 
-  /** Resolves when a subscription may fetch its next batch. Subscriptions take turns. */
-  room(): Promise<void> {
+  get full(): boolean {
+    return this.#backlog >= MAX_BACKLOG;
+  }
+
+  /** Resolves when a subscription may fetch its next batch, or has ended. Subscriptions take turns. */
+  room(ending: AbortSignal): Promise<void> {
     return new Promise((resolve) => {
-      this.#fetchers.push(resolve);
+      const leave = (): void => {
+        this.#fetchers.delete(leave);
+        stop();
+        resolve();
+      };
+      if (ending.aborted || this.#closed) return resolve();
+      const stop = onAbort(ending, leave);
+      this.#fetchers.add(leave);
       this.#admit();
     });
   }
@@ -62,14 +74,13 @@ export class Outbox {
     this.#closed = true;
     this.#events.length = 0;
     this.#answers.length = 0;
-    this.#admit();
+    for (const leave of this.#fetchers) leave();
   }
 
   #admit(): void {
-    if (this.#closed) for (const fetch of this.#fetchers.splice(0)) fetch();
-    while (this.#fetchers.length > 0 && this.#backlog < MAX_BACKLOG && this.#fetches < FETCHES_PER_TURN) {
+    while (this.#fetchers.size > 0 && !this.full && this.#fetches < FETCHES_PER_TURN) {
       if (this.#fetches++ === 0) setImmediate(this.#nextTurn);
-      this.#fetchers.shift()?.();
+      this.#fetchers.values().next().value?.();
     }
   }
 

@@ -239,13 +239,20 @@ export class Peer {
     try {
       for (;;) {
         while (subscription.credit <= 0 && !signal.aborted) await subscription.credited.wait();
-        await this.#outbox.room();
+        await this.#outbox.room(signal);
         if (signal.aborted) return;
-        this.#deliver(id, subscription, await events.next());
+        await this.#fetch(id, subscription, events);
       }
     } finally {
       await events.return?.();
     }
+  }
+
+  async #fetch(id: number, subscription: Subscription, events: AsyncIterator<LogEvent>): Promise<void> {
+    const next = await events.next();
+    // Any number of subscriptions may have had their turn while their topics were quiet, and wake together.
+    if (this.#outbox.full) await this.#outbox.room(subscription.ending.signal);
+    this.#deliver(id, subscription, next);
   }
 
   #deliver(id: number, subscription: Subscription, next: IteratorResult<LogEvent>): void {

@@ -6,6 +6,7 @@ import { loadSync } from "@grpc/proto-loader";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { ClientFrame } from "../../src/core/generated/relay.js";
+import { Outbox } from "../../src/relay/outbox.js";
 import { encodeFrame } from "../../src/transport/grpc/framing.js";
 import { HTTP2_WINDOW_BYTES, LINK_PATH, REFUSAL_CODES } from "../../src/transport/grpc/protocol.js";
 import { connected, metric, newTopic, reader, records } from "../support/logs.js";
@@ -170,6 +171,32 @@ test("a client that gives endless credit but reads nothing gets only a bounded a
   await expect.poll(() => metric(relay, "subscriptions")).toBe(500);
   for (let turn = 0; turn < 50; turn++) await client.head(topic);
   expect(await metric(relay, "delivered_bytes_total")).toBeLessThan(16 * MiB);
+});
+
+test("subscriptions that wake together are held back too, if their client reads nothing", async () => {
+  const [relay, topic] = [await testRelay({ metricsPort: 0 }), newTopic()];
+  const client = await connected(relay.url);
+  rawLink(
+    relay,
+    Array.from({ length: 500 }, (_, index) => subscribe(index + 1, topic, 2 ** 32 - 1)),
+  );
+  await expect.poll(() => metric(relay, "subscriptions")).toBe(500);
+  for (let turn = 0; turn < 50; turn++) await client.head(topic);
+  await client.append(topic, [Buffer.alloc(256 * 1024)]);
+  for (let turn = 0; turn < 50; turn++) await client.head(topic);
+  expect(await metric(relay, "delivered_bytes_total")).toBeLessThan(16 * MiB);
+});
+
+test("a subscription that ends while its link is clogged waits no longer", async () => {
+  const outbox = new Outbox(() => {});
+  const record = { position: 1, data: Buffer.alloc(2 * MiB), appendId: 0, index: 0 };
+  outbox.push({ id: 1, body: { $case: "delivery", value: { records: [record] } } });
+  const ending = new AbortController();
+  const settled = [];
+  outbox.room(new AbortController().signal).then(() => settled.push("open"));
+  outbox.room(ending.signal).then(() => settled.push("ended"));
+  ending.abort();
+  await expect.poll(() => settled).toEqual(["ended"]);
 });
 
 test("the relay opens HTTP/2's windows", async () => {
