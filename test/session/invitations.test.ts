@@ -162,3 +162,15 @@ describe("invitations", () => {
     }
   });
 });
+
+test("a token that is given in place of a name is not quoted", async () => {
+  const alice = await proven("alice", memoryTransport());
+  const channel = await alice.create(CHANNEL);
+  const token = await channel.invite();
+  for (const mistake of [channel.add(token), alice.create(token)]) {
+    await expect(mistake).rejects.toMatchObject({
+      code: "invalid_argument",
+      message: expect.stringContaining('"cnv_…"'),
+    });
+  }
+});
