@@ -67,7 +67,11 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
       unconfirmed: new Budget(MAX_UNCONFIRMED_BYTES),
       unread: new Budget(MAX_UNREAD_BYTES),
       prove: prover(identity, { name, id: this.id, publicKey: keys.publicKey }),
-      admits: (joiner) => trust === undefined || joiner.verified,
+      admits: (joiner) => {
+        if (trust === undefined || joiner.verified) return true;
+        this.#inviter.refused(joiner);
+        return false;
+      },
       add: (channelId, names, { timeoutMs = 60_000, signal }) =>
         this.#inviter.add(
           this.#channels.byId(channelId) as Channel,

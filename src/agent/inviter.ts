@@ -5,8 +5,9 @@ import type { Host } from "../channel/host.js";
 import { grantState, type TokenState } from "../channel/roster.js";
 import { readToken, type Token } from "../channel/token.js";
 import type { Channel } from "../channel/types.js";
-import { abortable, ignore, scoped, throwIfAborted } from "../core/async.js";
+import { abortable, deferred, ignore, onAbort, scoped, throwIfAborted } from "../core/async.js";
 import { hex, utf8, view } from "../core/bytes.js";
+import type { Member } from "../core/conversation.js";
 import { sha256 } from "../core/crypto.js";
 import { ConclaveError } from "../core/errors.js";
 import type { Introduction } from "../core/generated/session.js";
@@ -49,9 +50,15 @@ function listed(names: string[]): string {
 export class Inviter {
   /** By store key, so that calls at the same time share a token too. */
   readonly #issuing = new Map<string, Promise<Token>>();
+  readonly #onRefusal = new Set<(joiner: Member) => void>();
   #prunedAt = 0;
 
   constructor(private readonly host: Host) {}
+
+  /** This agent has turned down a joiner's proof. */
+  refused(joiner: Member): void {
+    for (const tell of this.#onRefusal) tell(joiner);
+  }
 
   async add(channel: Channel, given: string | string[], timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { host } = this;
@@ -74,10 +81,27 @@ export class Inviter {
       await (engineOf(channel) as Engine).current(inner);
       const invitees = await this.#lookUp(channel, waiting, inner);
       this.#prune();
-      const sent = await Promise.all(invitees.map((invitee) => this.#invite(channel, invitee, from, inner)));
-      advice = "The invitations stand: this agent admits those who accept whenever it is online.";
-      await Promise.all(sent.map((each) => this.#await(channel, each, inner).then(() => waiting.delete(each.name))));
+      const inviteAll = async (): Promise<void> => {
+        const sent = await Promise.all(invitees.map((invitee) => this.#invite(channel, invitee, from, inner)));
+        advice = "The invitations stand: this agent admits those who accept whenever it is online.";
+        await Promise.all(sent.map((each) => this.#await(channel, each, inner).then(() => waiting.delete(each.name))));
+      };
+      await Promise.race([this.#refusal(invitees, waiting, inner), inviteAll()]);
     });
+  }
+
+  /** Rejects when an invitee's proof is turned down. Only the invited keys count, since anyone can claim a name. */
+  #refusal(invitees: Invitee[], waiting: Set<string>, signal: AbortSignal): Promise<never> {
+    const refusal = deferred<never>();
+    const invited = new Set(invitees.flatMap(({ name, holders }) => holders.map(({ id }) => `${name} ${id}`)));
+    const tell = ({ name, id }: Member): void => {
+      if (!waiting.has(name) || !invited.has(`${name} ${id}`)) return;
+      const message = `${name} asked to join, but its proof is not trusted now. The invitation stands until it has a fresh one.`;
+      refusal.reject(new ConclaveError("untrusted", message));
+    };
+    this.#onRefusal.add(tell);
+    onAbort(signal, () => this.#onRefusal.delete(tell));
+    return refusal.promise;
   }
 
   /** Finds every name before anyone is invited, and takes those who are in already out of `names`. */

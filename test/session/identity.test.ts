@@ -78,15 +78,16 @@ describe.each(relays)("proven names on $name", ({ start }) => {
     await (await open("bob", {}, { ...atBob, identity: stuck })).close();
 
     advance(7200);
-    const adding = channel.add("acme/team/bob");
+    const adding = channel.add("acme/team/bob").catch((error) => error);
     const lapsed = await open("bob", {}, { ...atBob, identity: stuck, trust });
     await expect((await next(lapsed.invitations())).accept()).rejects.toEqual(failure("untrusted"));
+    expect(await adding).toEqual(failure("untrusted"));
     await lapsed.close();
 
     advance(7200);
     const invitation = await next((await open("bob", {}, atBob)).invitations());
     expect(invitation.from).toMatchObject({ id: alice.id, verified: false });
-    const [joined] = await Promise.all([invitation.accept(), adding]);
+    const joined = await invitation.accept();
     expect(joined.members().slice(1)).toMatchObject([{ id: idle.id, verified: false }, { verified: true }]);
     await channel.add(idle.name);
   });
