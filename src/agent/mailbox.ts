@@ -18,7 +18,15 @@ const ANSWERED = "answered/";
 /** How long opening an agent waits for its card to be stored. After that it is published in the background. */
 const ANNOUNCE_MS = 5000;
 const MAX_REMEMBERED = 20_000;
+/** Anyone can leave proofs that cannot be checked, so all of a loop's invitations share the retries of this time. */
 const RETRIES = 3;
+const RETRY_PERIOD_MS = 60_000;
+const SYNC_MS = 3000;
+
+interface Retries {
+  used: number;
+  sinceMs: number;
+}
 
 export class Mailbox {
   readonly #keys: KeyPair;
@@ -66,11 +74,12 @@ export class Mailbox {
     const address = mailboxOf(host.name);
     const stops = [signal, this.#open.signal].map((each) => onAbort(each, () => loop.abort()));
     const seen = new Set<string>();
+    const retries: Retries = { used: 0, sinceMs: 0 };
     try {
       this.#prune();
       const backlog = await host.log.head(address.topic, loop.signal);
       for await (const { plaintext, position } of plaintexts(host, address, loop.signal)) {
-        const received = await this.#unseal(plaintext, loop.signal);
+        const received = await this.#unseal(plaintext, retries, loop.signal);
         if (loop.signal.aborted) break;
         // A repeated `add` uses the same token. Of those that have piled up, one is enough.
         if (!received || seen.has(position <= backlog ? received.token.id : received.hash)) continue;
@@ -88,18 +97,19 @@ export class Mailbox {
   }
 
   /** If a proof cannot be checked now, it is tried a few times, and after that by the next loop. */
-  async #unseal(record: Uint8Array, signal: AbortSignal): Promise<Received | undefined> {
-    for (let attempt = 0; ; attempt++) {
+  async #unseal(record: Uint8Array, retries: Retries, signal: AbortSignal): Promise<Received | undefined> {
+    if (Date.now() - retries.sinceMs >= RETRY_PERIOD_MS) Object.assign(retries, { used: 0, sinceMs: Date.now() });
+    for (;;) {
       try {
         return await readInvitation(this.host, this.#keys, record, signal);
       } catch (cause) {
         if (signal.aborted) throw cause;
         const { code, message } = asConclaveError(cause, "invalid_argument", "It is malformed.");
-        const again = hasCode(cause, "unavailable", "timeout") && attempt < RETRIES;
+        const again = hasCode(cause, "unavailable", "timeout") && retries.used < RETRIES;
         const what = again ? "An invitation has to wait." : "Skipped an invitation.";
         this.host.warn(new ConclaveError(code, `${what} ${message}`, { cause }));
         if (!again) return undefined;
-        await sleep(backoffMs(attempt, 1000), signal);
+        await sleep(backoffMs(retries.used++, 1000), signal);
       }
     }
   }
@@ -107,9 +117,16 @@ export class Mailbox {
   async #isOpen(token: Token, signal: AbortSignal): Promise<boolean> {
     if (this.host.store.get(ANSWERED + token.id)) return false;
     const channel = this.agent.channels().find(({ id }) => id === hex(token.channel));
-    // A seat may have ended while this agent was away, and the invitation be the way back.
-    await channel?.sync({ signal }).catch(ignore);
-    return !channel || !this.agent.channels().includes(channel);
+    if (!channel) return true;
+    // A seat may have ended while this agent was away, and the invitation be the way back. A channel that cannot tell,
+    // as while it waits to be healed, must not hold up the other invitations.
+    const unsure = await scoped({ signals: [signal], timeoutMs: SYNC_MS }, (inner) =>
+      channel.sync({ signal: inner }),
+    ).then(
+      () => false,
+      () => true,
+    );
+    return unsure || !this.agent.channels().includes(channel);
   }
 
   #present({ from, token }: Received): Invitation {

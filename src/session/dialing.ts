@@ -76,7 +76,7 @@ export class Dialing {
     private readonly exchange: Exchange,
     private readonly target: Target,
   ) {
-    this.#pair = new Pair(exchange.host, "dialer", generateKeyPair());
+    this.#pair = new Pair(exchange, "dialer", generateKeyPair());
   }
 
   async run(timeoutMs: number, signal: AbortSignal | undefined): Promise<Session> {
@@ -96,7 +96,7 @@ export class Dialing {
       });
       throwIfAborted(exchange.signal);
       won = attempt;
-      return exchange.open(won.peer, this.#pair, won.link);
+      return exchange.open(won.peer, this.#pair, won.link).claim();
     } finally {
       exchange.pending--;
       for (const attempt of this.#attempts.values()) if (attempt !== won) exchange.hangUp(attempt.link, "closed");

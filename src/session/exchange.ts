@@ -14,6 +14,8 @@ export const MAX_SESSIONS = 1024;
 export class Exchange {
   /** Sessions have an allowance of unread messages apart from the channels', so that neither can pause the other. */
   readonly host: Host;
+  /** The parts of large messages that have not come whole. The engine bounds those for each group alone. */
+  readonly unfinished = new Budget(2 * MAX_UNREAD_BYTES);
   /** Dials under way, in either direction. */
   pending = 0;
   readonly #sessions = new Set<LiveSession>();

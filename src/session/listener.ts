@@ -11,6 +11,7 @@ import { Link } from "./link.js";
 import { Pair } from "./pair.js";
 import { type Caller, Porter, type Service } from "./porter.js";
 import { ServiceTokens } from "./service-tokens.js";
+import type { LiveSession } from "./session.js";
 import { namedAddress } from "./topics.js";
 import type { Listener, ListenOptions, Session } from "./types.js";
 
@@ -28,7 +29,7 @@ export class LiveListener implements Listener {
   readonly #tokens: ServiceTokens;
   readonly #card: CardKeeper | undefined;
   readonly #open = new AbortController();
-  readonly #waiting: Session[] = [];
+  readonly #waiting: LiveSession[] = [];
   readonly #stirred = new Condition();
   #closing: Promise<void> | undefined;
 
@@ -98,7 +99,7 @@ export class LiveListener implements Listener {
     const flaw = dial.token === "" ? undefined : this.#tokens.flaw(dial);
     if (flaw) return flaw;
     this.#tokens.count(dial.token, 1);
-    const pair = new Pair(exchange.host, "service", seat);
+    const pair = new Pair(exchange, "service", seat);
     try {
       await pair.join(dial.groupToken, peer, signal);
       throwIfAborted(signal);
@@ -132,7 +133,7 @@ export class LiveListener implements Listener {
     return {
       next: async () => {
         while (!returned && !this.#open.signal.aborted) {
-          const value = this.#waiting.shift();
+          const value = this.#waiting.shift()?.claim();
           if (value) return { done: false, value };
           await this.#stirred.wait();
         }
@@ -164,7 +165,7 @@ export class LiveListener implements Listener {
     this.#closing ??= (async () => {
       this.#open.abort(new ConclaveError("closed", "The listener is closed."));
       this.#stirred.notify();
-      await Promise.all(this.#waiting.splice(0).map((session) => session.close()));
+      await Promise.all(this.#waiting.splice(0).map((session) => session.claim().close()));
     })();
     return this.#closing;
   }

@@ -7,8 +7,10 @@ import { Budget, type Host } from "../channel/host.js";
 import { readToken } from "../channel/token.js";
 import type { Channel } from "../channel/types.js";
 import { ignore } from "../core/async.js";
+import { parseStored } from "../core/codec.js";
 import type { Member } from "../core/conversation.js";
 import type { ConclaveError } from "../core/errors.js";
+import { Mark } from "../core/generated/stored.js";
 import { type KeyPair, keyId } from "../core/keys.js";
 import { MemoryStore } from "../store/memory.js";
 
@@ -22,8 +24,17 @@ export class Pair {
   readonly #set: ChannelSet;
   #channel: Channel | undefined;
   #founder: Member | undefined;
+  readonly #unfinished: Budget;
+  /** This group's share of `#unfinished`. */
+  #unfinishedBytes = 0;
+  #claimed = false;
 
-  constructor(agent: Host, side: "dialer" | "service", keys: KeyPair) {
+  constructor(
+    { host: agent, unfinished }: { host: Host; unfinished: Budget },
+    side: "dialer" | "service",
+    keys: KeyPair,
+  ) {
+    this.#unfinished = unfinished;
     this.#host = {
       ...agent,
       name: `session/side/${side}`,
@@ -61,10 +72,43 @@ export class Pair {
     await this.#set.join(readToken(token), true, signal);
   }
 
-  /** Stops the group. What has come can still be read, but no longer counts against the agent's memory. */
+  /** Whether it holds parts of large messages while the agent's sessions together hold too many. */
+  hoards(): boolean {
+    const bytes = this.#marks().reduce((total, [, { received }]) => total + received, 0);
+    this.#account(bytes);
+    return bytes > 0 && this.#unfinished.used > this.#unfinished.limit;
+  }
+
+  /** How far each sender's large message has come. */
+  #marks(): Array<[sender: string, mark: Mark]> {
+    return this.engine.context.state.rows.scan("mark/").map(([id, value]) => [id, parseStored(Mark, value)]);
+  }
+
+  #account(bytes: number): void {
+    this.#unfinished.used += bytes - this.#unfinishedBytes;
+    this.#unfinishedBytes = bytes;
+  }
+
+  /** Stops the group. Whole messages that have come can still be read. */
   stop(reason: ConclaveError): void {
     const { context, parts } = this.engine;
     context.stop(reason);
+    const senders = this.#marks().filter(([, { blob }]) => blob !== "");
+    for (const [id] of senders) parts.intake.forget(id);
+    if (senders.length > 0) context.state.rows.commit();
+    this.#account(0);
+    this.#release();
+  }
+
+  claim(): void {
+    this.#claimed = true;
+    this.#release();
+  }
+
+  /** Unread messages count against the agent's memory until the group has stopped and the application can drop them. */
+  #release(): void {
+    const { context, parts } = this.engine;
+    if (!this.#claimed || !context.signal.aborted) return;
     this.#host.unread.release(parts.inbox.heldBytes);
     this.#host.unread = new Budget(Number.POSITIVE_INFINITY);
   }

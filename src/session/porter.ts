@@ -5,7 +5,7 @@ import type { Address } from "../channel/records.js";
 import { Condition, ignore, sleep } from "../core/async.js";
 import { copy, hex } from "../core/bytes.js";
 import { parse } from "../core/codec.js";
-import { DoorCall, type SealedDial } from "../core/generated/session.js";
+import { DoorCall, type Introduction, type SealedDial } from "../core/generated/session.js";
 import { generateKeyPair, type KeyPair, keyId } from "../core/keys.js";
 import { type Cursor, recordHash } from "../transport/log.js";
 import { type OpenedDial, offersAddress, readDial, type Terms, writeCall, writeOffer } from "./handshake.js";
@@ -17,6 +17,8 @@ const OFFER_MS = 60_000;
 /** The offers on their way to the relay. Past that, reading the door waits. */
 const MAX_POSTING = 256;
 const KNOCK_BYTES = 65;
+/** A dialer repeats its knock within this time, so one that has lain for longer needs no answer. */
+const KNOCK_MS = 5000;
 
 export interface Caller {
   readonly dial: OpenedDial;
@@ -43,6 +45,10 @@ export class Porter {
   readonly #offers = new Map<string, Offered>();
   readonly #posted = new Condition();
   #posting = 0;
+  /** The door's head at the last look, and at the one before. */
+  #heads = { atMs: Date.now(), last: 0, earlier: 0 };
+  /** An introduction without a proof, and until when it serves. */
+  #unproven: { from: Introduction; untilMs: number } | undefined;
 
   constructor(
     private readonly host: Host,
@@ -62,16 +68,37 @@ export class Porter {
     // its head lies before the mark's place.
     let stale = after.position;
     const rewound = async (): Promise<void> => {
+      this.#heads = { atMs: Date.now(), last: 0, earlier: 0 };
       if ((await host.log.head(door.topic, this.lifetime)) < stale) stale = 0;
     };
     const record = async (plaintext: Uint8Array, position: number): Promise<void> => {
       if (position <= stale) return;
       stale = 0;
       const call = parse(DoorCall, plaintext)?.kind;
-      if (call?.$case === "knock") await this.#answer(copy(call.value));
-      else if (call?.$case === "dial") this.#take(call.value);
+      if (call?.$case === "dial") this.#take(call.value);
+      else if (call?.$case === "knock" && !this.#isOld(position)) await this.#answer(copy(call.value));
     };
     void follow(host, door, { after, record, rewound }, this.lifetime);
+  }
+
+  /** Knocks cost less to make than to answer. Passing over the old ones ends a flood's effect soon after the flood. */
+  #isOld(position: number): boolean {
+    if (Date.now() - this.#heads.atMs >= KNOCK_MS) {
+      const heads = { atMs: Date.now(), last: 0, earlier: this.#heads.last };
+      this.#heads = heads;
+      this.host.log
+        .head(this.door.topic, this.lifetime)
+        .then((last) => Object.assign(heads, { last, atMs: Date.now() }), ignore);
+    }
+    return position <= this.#heads.earlier;
+  }
+
+  /** A failing identity may take seconds to say so. It is not asked for each knock, or those would queue behind it. */
+  async #introduce(): Promise<Introduction> {
+    if (this.#unproven && Date.now() < this.#unproven.untilMs) return this.#unproven.from;
+    const from = await introduceAnyway(this.host, this.lifetime);
+    if (from.proof.length === 0) this.#unproven = { from, untilMs: Date.now() + KNOCK_MS };
+    return from;
   }
 
   async #answer(knock: Uint8Array): Promise<void> {
@@ -101,7 +128,7 @@ export class Porter {
 
   async #offer(knock: Uint8Array): Promise<Offered> {
     const seat = generateKeyPair();
-    const from = await introduceAnyway(this.host, this.lifetime);
+    const from = await this.#introduce();
     const offer = { from, service: this.service.name, knock, secret: randomBytes(32), seat: keyId(seat.publicKey) };
     const terms = await writeOffer(this.host.keys, offer).catch(() => undefined);
     const offered = { atMs: Date.now(), open: terms && { ...terms, seat } };

@@ -169,8 +169,21 @@ export class LiveSession implements Session {
     }
   }
 
+  /** The application has the session from now on. */
+  claim(): this {
+    this.#pair.claim();
+    return this;
+  }
+
   #beat(): void {
     const link = this.#link;
+    if (this.#pair.hoards()) {
+      const message = `The session with ${this.peer.name} was closed, as sessions hold over 512 MiB of unfinished messages.`;
+      this.#refusal ??= new ConclaveError("closed", message);
+      this.#engine.context.host.warn(new ConclaveError("overloaded", message));
+      void this.#end("closed", "closed");
+      return;
+    }
     // On a slow link the peer's signals may queue behind its messages, which show as well that it lives.
     const signs = `${link.theirs.serial} ${this.#records("peer")}`;
     // Silence counts only while this side's own signals get through.
@@ -189,7 +202,7 @@ export class LiveSession implements Session {
 
   #missed({ end, epoch, records }: Signal): boolean {
     const here = this.#engine.context.state.epoch.group.epoch;
-    return end !== "" && (epoch > here ? records > 0 : epoch === here && records > this.#records("peer"));
+    return end !== "" && (epoch > here || (epoch === here && records > this.#records("peer")));
   }
 
   /** `farewell`: what the peer is told, if anything. */
