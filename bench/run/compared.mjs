@@ -68,7 +68,7 @@ async function admit(system, row) {
 async function contenders(system, row, seconds) {
   if (row.unit === "s") return { ways: [{ how: system, run: () => admit(system, row) }] };
   const group = await gather(system, row);
-  await exchange(group, { ...row, window: Math.min(row.window, 128), seconds: 1 });
+  await exchange(group, { ...row, window: Math.min(row.window, 128), seconds: row.window === 1 ? 4 : 1 });
   const way = (how, options) => ({
     how,
     run: (time = seconds) => exchange(group, { ...row, ...options, seconds: time }),

@@ -17,8 +17,18 @@ interface Parcel extends Handlers {
   acknowledged: boolean;
 }
 
+/** A transport may hand this member's own record back as the same buffer, which then needs no second hashing. */
+const ownHashes = new WeakMap<Uint8Array, Uint8Array>();
+
+export function hashOf(record: Uint8Array): Uint8Array {
+  return ownHashes.get(record) ?? recordHash(record);
+}
+
+/** Names a record of this member's. */
 export function recordKey(record: Uint8Array): string {
-  return hex(recordHash(record));
+  const hash = recordHash(record);
+  ownHashes.set(record, hash);
+  return hex(hash);
 }
 
 export class Courier {

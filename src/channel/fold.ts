@@ -5,10 +5,11 @@ import { unbox } from "../core/crypto.js";
 import { hasCode } from "../core/errors.js";
 import { type Claim, CommitNote } from "../core/generated/channel.js";
 import type { Group } from "../mls/index.js";
-import { type Cursor, type LogRecord, recordHash } from "../transport/log.js";
+import type { Cursor, LogRecord } from "../transport/log.js";
 import { readBatch } from "./batch.js";
 import { isStale, judgeCommit } from "./commit-rules.js";
 import type { Context } from "./context.js";
+import { hashOf } from "./courier.js";
 import { holderOf, packageId } from "./credential.js";
 import { foldControl, weighClaim } from "./fold-control.js";
 import type { Parts } from "./parts.js";
@@ -38,7 +39,7 @@ export class Fold {
   /** A bad record is reported and skipped. Only a failure of the store or a closing channel throws. */
   async record({ position, data }: LogRecord): Promise<void> {
     const { state, signal } = this.#context;
-    const cursor = { position, hash: recordHash(data) };
+    const cursor = { position, hash: hashOf(data) };
     state.touch({ cursor });
     try {
       const { kind, body } = unframe(data);

@@ -66,8 +66,6 @@ export class Inbox {
   add(from: Member, batch: Batch, plaintext: Uint8Array, skip: number, blob: string): void {
     const { state, host } = this.context;
     const number = this.#staged++;
-    const stored = { ...from, moderator: from.role === "moderator", batch: plaintext, skip, blob };
-    state.rows.set(`in/${ordinal(number)}`, encode(InboxEntry, stored));
     const bytes = sizeOf(batch, plaintext);
     if (!host.store.persistent) {
       this.heldBytes += bytes;
@@ -76,6 +74,10 @@ export class Inbox {
     if (this.#freshBytes + bytes <= MAX_FRESH_BYTES && number - this.#given.entry === this.#fresh.size) {
       this.#fresh.set(number, { from, batch, skip, blob, bytes });
       this.#freshBytes += bytes;
+    }
+    if (host.store.persistent || !this.#fresh.has(number)) {
+      const stored = { ...from, moderator: from.role === "moderator", batch: plaintext, skip, blob };
+      state.rows.set(`in/${ordinal(number)}`, encode(InboxEntry, stored));
     }
     this.context.later(() => {
       this.#stored = number + 1;

@@ -61,7 +61,7 @@ export class Intake {
   #setMark(id: string, mark: Mark | undefined): void {
     if (mark) this.#marks.set(id, mark);
     else this.#marks.delete(id);
-    this.context.state.rows.set(`mark/${id}`, mark && encode(Mark, mark));
+    this.context.state.rows.keep(`mark/${id}`, mark && (() => encode(Mark, mark)));
   }
 
   #discard({ blob }: Mark): void {

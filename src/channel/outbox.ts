@@ -1,6 +1,6 @@
 // This member's messages, from `send` until they are read back as accepted.
 import { abortable, abortError, nextTurn, onAbort } from "../core/async.js";
-import { encode } from "../core/codec.js";
+import { withEncoded } from "../core/codec.js";
 import { type CheckedEnvelope, headerBytes } from "../core/envelope.js";
 import { ConclaveError } from "../core/errors.js";
 import { Batch } from "../core/generated/channel.js";
@@ -149,9 +149,9 @@ export class Outbox {
       const { group, stamp } = state.epoch;
       const generation = group.sendGeneration;
       const batch = { ...packed, claim: state.tally.claim, confirmed: group.expected(group.ownIndex) };
-      const record = frame(Kind.batch, stamp, group.encrypt(encode(Batch, batch)));
+      const record = withEncoded(Batch, batch, (plaintext) => group.encrypt(plaintext, frame(Kind.batch, stamp)));
       const key = recordKey(record);
-      state.rows.set(`out/${ordinal(generation)}`, record);
+      state.rows.keep(`out/${ordinal(generation)}`, () => record);
       this.#flights.set(key, { generation, packed });
       this.#post(key, record);
     }
@@ -195,7 +195,7 @@ export class Outbox {
     if (!flight) return;
     this.#flights.delete(key);
     this.courier.drop(key);
-    this.context.state.rows.set(`out/${ordinal(flight.generation)}`, undefined);
+    this.context.state.rows.keep(`out/${ordinal(flight.generation)}`, undefined);
     const { sends = [], bytes = 0 } = flight.packed ?? {};
     if (!completes(batch)) for (const send of sends) send.accepted += bytes;
     else {
@@ -210,7 +210,7 @@ export class Outbox {
     const sends: Send[] = [];
     for (const [key, { generation, packed }] of this.#flights) {
       this.courier.drop(key);
-      this.context.state.rows.set(`out/${ordinal(generation)}`, undefined);
+      this.context.state.rows.keep(`out/${ordinal(generation)}`, undefined);
       sends.push(...(packed?.sends ?? []));
     }
     this.#flights.clear();

@@ -35,6 +35,11 @@ export class Rows {
     this.#staged.set(this.prefix + key, value);
   }
 
+  /** Stages a value that is read only after a restart, so a store in memory is spared making it. */
+  keep(key: string, value: (() => Uint8Array) | undefined): void {
+    if (this.store.persistent) this.set(key, value?.());
+  }
+
   /** Stages a write outside this channel's part. */
   setGlobal(key: string, value: Uint8Array | undefined): void {
     this.#staged.set(key, value);

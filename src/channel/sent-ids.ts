@@ -22,6 +22,7 @@ interface Chosen {
 export class SentIds {
   /** Read from the store when first needed. */
   #chosen: Chosen | undefined;
+  #latest: { prefix: string; count: number } | undefined;
 
   constructor(private readonly rows: Rows) {
     // Streams begin with their time, so the oldest sort first.
@@ -40,6 +41,7 @@ export class SentIds {
   has(id: string): boolean {
     if (this.#load().ids.has(id)) return true;
     const [, prefix, number] = GENERATED_ID.exec(id) ?? [];
+    if (prefix === this.#latest?.prefix) return Number(number) < (this.#latest?.count ?? 0);
     const sent = prefix === undefined ? undefined : this.rows.get(`stream/${prefix}`);
     return sent !== undefined && Number(number) < Number(view(sent).toString());
   }
@@ -47,7 +49,9 @@ export class SentIds {
   /** Notes an accepted batch of this member's. */
   add(batch: Pick<Batch, "stream" | "first" | "items" | "part">): void {
     if (!completes(batch)) return;
-    this.rows.set(`stream/${idPrefix(batch.stream)}`, utf8(String(batch.first + batch.items.length)));
+    const latest = { prefix: idPrefix(batch.stream), count: batch.first + batch.items.length };
+    this.#latest = latest;
+    this.rows.keep(`stream/${latest.prefix}`, () => utf8(String(latest.count)));
     const ids = batch.items.filter(({ id }) => id !== "").map(({ id }) => id);
     if (ids.length === 0) return;
 

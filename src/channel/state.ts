@@ -134,20 +134,20 @@ export class ChannelState {
   enter(group: Group, position: number, taken: Array<[slot: number, value: Uint8Array]> = []): void {
     this.epoch = new Epoch(group, this.info.secret);
     this.rows.clear("key/slot/");
-    for (const [slot, value] of taken) this.rows.set(`key/slot/${slot}`, value);
-    this.rows.set("key/group", group.save());
+    for (const [slot, value] of taken) this.rows.keep(`key/slot/${slot}`, () => value);
+    this.rows.keep("key/group", () => group.save());
     this.#tags = {
       epochs: [...this.#tags.epochs, group.epoch].slice(-MAX_TAGS),
       tags: [...this.#tags.tags, this.epoch.tag].slice(-MAX_TAGS),
     };
-    this.rows.set("tags", encode(StoredTags, this.#tags));
+    this.rows.keep("tags", () => encode(StoredTags, this.#tags));
     this.touch({ epochPosition: position });
   }
 
   setRoster(roster: Roster): void {
     if (roster === this.roster) return;
     this.roster = roster;
-    this.rows.set("roster", encode(SignedRoster, roster.signed));
+    this.rows.keep("roster", () => encode(SignedRoster, roster.signed));
   }
 
   setKeyring(packages: readonly OwnPackage[]): void {
@@ -170,6 +170,7 @@ export class ChannelState {
 
   /** Stages the ratchet steps and the progress since the last call. */
   stage(): void {
+    if (!this.rows.store.persistent) return;
     for (const [slot, value] of this.epoch.group.takeSlots()) this.rows.set(`key/slot/${slot}`, value);
     if (!this.#touched) return;
     this.#touched = false;

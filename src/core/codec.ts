@@ -103,14 +103,18 @@ class BufferWriter extends BinaryWriter {
     return this;
   }
 
-  /** Copies out what was written, and wipes it, for it may be secret. */
+  get written(): Uint8Array {
+    return this.#buffer.subarray(0, this.#length);
+  }
+
+  /** Copies out what was written. */
   override finish(): Uint8Array<ArrayBuffer> {
     const bytes = Buffer.allocUnsafeSlow(this.#length);
     this.#buffer.copy(bytes, 0, 0, this.#length);
-    this.reset();
     return bytes;
   }
 
+  /** Wipes what was written, for it may be secret. */
   reset(): void {
     this.#buffer.fill(0, 0, this.#length);
     this.#length = 0;
@@ -122,8 +126,17 @@ class BufferWriter extends BinaryWriter {
 const writer = new BufferWriter(4096);
 
 export function encode<T>(codec: Codec<T>, message: T): Uint8Array {
-  writer.reset();
-  return codec.encode(message, writer).finish();
+  return withEncoded(codec, message, () => writer.finish());
+}
+
+/** Spares the copy that `encode` makes. The bytes are wiped when `use` returns, and it must not encode anything. */
+export function withEncoded<T, Result>(codec: Codec<T>, message: T, use: (bytes: Uint8Array) => Result): Result {
+  try {
+    codec.encode(message, writer);
+    return use(writer.written);
+  } finally {
+    writer.reset();
+  }
 }
 
 /** Unlike the library's default, this keeps a leading U+FEFF. */

@@ -164,10 +164,16 @@ export class Group {
     return this.#secretTree.expected(leafIndex);
   }
 
-  /** An MLSMessage with a PrivateMessage. Store `takeSlots()` before it leaves the process. */
-  encrypt(plaintext: Uint8Array): Uint8Array {
+  /** An MLSMessage with a PrivateMessage, behind `prefix`. Store `takeSlots()` before it leaves the process. */
+  encrypt(plaintext: Uint8Array, prefix: Uint8Array = EMPTY): Uint8Array {
     try {
-      return this.#cipher.seal(plaintext, this.ownIndex, this.#secretTree.spend(), privateKeyObject(this.#keys));
+      const pieces = this.#cipher.seal(
+        plaintext,
+        this.ownIndex,
+        this.#secretTree.spend(),
+        privateKeyObject(this.#keys),
+      );
+      return Buffer.concat([prefix, ...pieces]);
     } catch (error) {
       throw refusal("Cannot encrypt the message", error);
     }

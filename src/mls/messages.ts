@@ -42,7 +42,8 @@ export class MessageCipher {
     this.context = encodeGroupContext(context);
   }
 
-  seal(plaintext: Uint8Array, leafIndex: number, ratchet: Ratchet, signingKey: KeyObject): Uint8Array {
+  /** Gives the message in pieces, for the caller to join once. */
+  seal(plaintext: Uint8Array, leafIndex: number, ratchet: Ratchet, signingKey: KeyObject): Uint8Array[] {
     const signer = createSign("sha256").update(this.signedHead(leafIndex, EMPTY, plaintext.length));
     const signature = signer.update(plaintext).update(this.context).sign(signingKey);
 
@@ -61,7 +62,7 @@ export class MessageCipher {
       [Buffer.concat([uint32(leafIndex), uint32(ratchet.generation), uint32(reuseGuard)])],
     );
     const senderDataLength = vectorLength(SENDER_DATA_BYTES + TAG_BYTES);
-    return Buffer.concat([PRIVATE_MESSAGE, aad, senderDataLength, ...senderData, vectorLength(length), ...pieces]);
+    return [PRIVATE_MESSAGE, aad, senderDataLength, ...senderData, vectorLength(length), ...pieces];
   }
 
   address(message: Uint8Array): Addressed {

@@ -78,7 +78,8 @@ describe("messages", () => {
     const { context, secrets } = decodeEpoch(c.group.save());
     const tree = SecretTree.restore(4, 2, flush(c.group));
     const cipher = new MessageCipher(context, secrets.senderDataSecret);
-    const as = (leaf: number) => cipher.seal(utf8("hi"), leaf, tree.peek(leaf), privateKeyObject(c.keys));
+    const as = (leaf: number) =>
+      Buffer.concat(cipher.seal(utf8("hi"), leaf, tree.peek(leaf), privateKeyObject(c.keys)));
     expect(() => b.group.decrypt(as(0), 0)).toThrow(refused(/signature is wrong/));
     expect(() => b.group.decrypt(as(3), 0)).toThrow(refused(/not a member/));
     expect(read(b.group, as(2)).sender.index).toBe(2);

@@ -8,9 +8,9 @@ export const tail = (bytes) => Buffer.from(bytes.subarray(-16)).toString("hex");
 export const keysUsed = new Map();
 
 const { encrypt } = Group.prototype;
-Group.prototype.encrypt = function (plaintext) {
+Group.prototype.encrypt = function (...args) {
   const key = `${tail(this.authenticator)}/${this.ownIndex}/${this.sendGeneration}`;
-  const ciphertext = encrypt.call(this, plaintext);
+  const ciphertext = encrypt.apply(this, args);
   keysUsed.set(tail(ciphertext), key);
   return ciphertext;
 };
