@@ -38,6 +38,14 @@ interface Join {
   waiters: number;
 }
 
+function erasedUnread(channel: string): ConclaveError {
+  const advice = "Read messages() to its end to get them all.";
+  return new ConclaveError(
+    "closed",
+    `${channel} has ended for this agent, and its unread messages were erased. ${advice}`,
+  );
+}
+
 export class ChannelSet {
   /** By channel id. */
   readonly #open = new Map<string, Entry>();
@@ -60,7 +68,9 @@ export class ChannelSet {
   async load(): Promise<void> {
     const { host } = this;
     const names = (prefix: string): string[] => host.store.keys(prefix).map((key) => key.slice(prefix.length));
-    for (const folder of names("trash/")) await this.#erase(folder);
+    const trash = names("trash/");
+    const unread = trash.some((folder) => this.#rows(folder).names("in/", { limit: 1 }).length > 0);
+    for (const folder of trash) await this.#erase(folder);
     const entries = names("channel/").map((folder) =>
       this.#entry(folder, ChannelState.load(this.#rows(folder), host.keys)),
     );
@@ -70,6 +80,7 @@ export class ChannelSet {
       this.#open.set(entry.channel.id, entry);
       entry.engine.start(true);
     }
+    if (unread) void nextTurn().then(() => host.warn(erasedUnread("A channel")));
     for (const joining of joinings) this.#pursue(joining, nextTurn());
   }
 
@@ -112,6 +123,9 @@ export class ChannelSet {
   async #dispose(folder: string): Promise<void> {
     const engine = this.#ended.get(folder);
     if (!this.#ended.delete(folder)) return;
+    if (engine && engine.context.ending !== "left" && engine.parts.inbox.waiting > 0) {
+      this.host.warn(erasedUnread(engine.context.state.roster.name));
+    }
     await engine?.parts.inbox.close();
     await this.#erase(folder).catch((error) => this.host.warn(asConclaveError(error, "storage", "Erasing failed.")));
   }
