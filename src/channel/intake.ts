@@ -22,6 +22,11 @@ export class Intake {
     for (const [id, value] of context.state.rows.scan("mark/")) this.#marks.set(id, parseStored(Mark, value));
   }
 
+  /** The stored parts of large messages that are still under way. */
+  get unfinishedBytes(): number {
+    return [...this.#marks.values()].reduce((total, { received }) => total + received, 0);
+  }
+
   take(from: Member, batch: ValidBatch, plaintext: Uint8Array, recordKey: string): void {
     if (!this.context.state.info.receive) return;
     const known = this.#marks.get(from.id) ?? NO_MARK;

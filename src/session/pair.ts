@@ -7,10 +7,8 @@ import { Budget, type Host } from "../channel/host.js";
 import { readToken } from "../channel/token.js";
 import type { Channel } from "../channel/types.js";
 import { ignore } from "../core/async.js";
-import { parseStored } from "../core/codec.js";
 import type { Member } from "../core/conversation.js";
 import type { ConclaveError } from "../core/errors.js";
-import { Mark } from "../core/generated/stored.js";
 import { type KeyPair, keyId } from "../core/keys.js";
 import { MemoryStore } from "../store/memory.js";
 
@@ -74,14 +72,9 @@ export class Pair {
 
   /** Whether it holds parts of large messages while the agent's sessions together hold too many. */
   hoards(): boolean {
-    const bytes = this.#marks().reduce((total, [, { received }]) => total + received, 0);
+    const bytes = this.engine.parts.intake.unfinishedBytes;
     this.#account(bytes);
     return bytes > 0 && this.#unfinished.used > this.#unfinished.limit;
-  }
-
-  /** How far each sender's large message has come. */
-  #marks(): Array<[sender: string, mark: Mark]> {
-    return this.engine.context.state.rows.scan("mark/").map(([id, value]) => [id, parseStored(Mark, value)]);
   }
 
   #account(bytes: number): void {
@@ -93,9 +86,10 @@ export class Pair {
   stop(reason: ConclaveError): void {
     const { context, parts } = this.engine;
     context.stop(reason);
-    const senders = this.#marks().filter(([, { blob }]) => blob !== "");
-    for (const [id] of senders) parts.intake.forget(id);
-    if (senders.length > 0) context.state.rows.commit();
+    if (parts.intake.unfinishedBytes > 0) {
+      for (const id of context.state.roster.seats.keys()) parts.intake.forget(id);
+      context.state.rows.commit();
+    }
     this.#account(0);
     this.#release();
   }

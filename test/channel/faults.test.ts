@@ -107,9 +107,11 @@ test("a wrong address, name or option gets a clear error, and the agent goes on 
   expect(error).toEqual(failure("unavailable"));
   expect(error.message).toContain(relay);
   const transport = memoryTransport();
+  // The failed try has not tied the folder to its name. One that succeeds does.
+  await (await createAgent({ name: "x/y/z", relay: transport, dataDir })).close();
   const wrong = [{ relay: "http://127.0.0.1" }, { name: "d/e/f" }, { rotateAfterSeconds: 0 }, { identity: "secret" }];
   for (const options of wrong) {
-    await expect(createAgent({ name: "a/b/c", relay: transport, dataDir, ...options })).rejects.toEqual(
+    await expect(createAgent({ name: "x/y/z", relay: transport, dataDir, ...options })).rejects.toEqual(
       failure("invalid_argument"),
     );
   }

@@ -223,7 +223,7 @@ test("a joiner's keys open nothing from before, and a removed member's nothing f
     return relay.appended.findLast(({ data }) => data[1] === Kind.batch).data;
   };
   const before = await sent("before");
-  const joiner = await agent("mallory", relay.honest);
+  const joiner = await agent("mallory", relay.honest, { dataDir: tempDir() });
   const { state, host } = insider(await joiner.join(await channels[0].invite()));
   const { epoch } = state;
   const slots = state.rows.scan("key/slot/").map(([slot, value]) => [Number(slot), value]);
