@@ -25,7 +25,7 @@ import { ConclaveError } from "./errors.js";
 
 const SCOPE = "agent-conclave";
 /** Other tags are their sender's text: they could hold anything, and would make the number of series unbounded. */
-const PROTOCOLS = new Set(["raw", "a2a", "acp", "mcp", "map", "slim", "http"]);
+const PROTOCOLS = new Set(["raw", "a2a", "acp", "mcp", "map", "slim", "http-tunnel"]);
 const SECONDS_BUCKETS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];
 /** Version 00 of the `traceparent` field of W3C Trace Context. */
 const TRACEPARENT = /^00-([0-9a-f]{32})-([0-9a-f]{16})-([0-9a-f]{2})$/;
