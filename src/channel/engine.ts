@@ -14,8 +14,8 @@ import { Rotation } from "./rotation.js";
 import type { ChannelState } from "./state.js";
 
 /** The work that is folded in one transaction, and between two turns of the event loop, counted in bytes. */
-const STEP_COST = 1024 * 1024;
-const RECORD_COST = 16 * 1024;
+const STEP_COST = 512 * 1024;
+const RECORD_COST = 8 * 1024;
 /** A channel with little unread goes on while another has filled the agent's memory. */
 const MIN_PAUSING_BYTES = 1024 * 1024;
 

@@ -18,7 +18,7 @@ const RECORD_OVERHEAD = 2048;
 /** The batches in flight. Beyond the first few only full ones go, so that what waits meanwhile travels together. */
 const MAX_FLIGHTS = 16;
 const MAX_SMALL_FLIGHTS = 2;
-const BYTES_PER_TURN = 1024 * 1024;
+const BYTES_PER_TURN = 480 * 1024;
 /** What a send costs at the least, so that empty ones are bounded too. */
 const MIN_COST = 256;
 /** How often a large message begins anew for members who were seated in its middle. After that they get a gap. */

@@ -6,7 +6,7 @@ import type { Context } from "./context.js";
 import type { Inbox } from "./inbox.js";
 
 /** A reader with a backlog never waits, so it gives the event loop a turn after this much. */
-const BYTES_PER_TURN = 2 * 1024 * 1024;
+const BYTES_PER_TURN = 1024 * 1024;
 const COST_PER_MESSAGE = 512;
 /** `receive` stops gathering at this size. */
 const MAX_RECEIVE_BYTES = 16 * 1024 * 1024;

@@ -53,3 +53,20 @@ export const suite: CiphersuiteImpl = {
   },
   rng: { randomBytes: (length) => randomFillSync(new Uint8Array(length)) },
 };
+
+/**
+ * Runs checks that verify many signatures, with the verifying spread over Node's thread pool. Inside `work` every
+ * signature passes for the moment, so its result must not be used before this resolves. Says whether they all held.
+ */
+export async function verifyingInParallel(work: (deferring: CiphersuiteImpl) => Promise<void>): Promise<boolean> {
+  const verdicts: Array<Promise<boolean>> = [];
+  const defer = async (publicKey: Uint8Array, message: Uint8Array, signature: Uint8Array): Promise<boolean> => {
+    const verdict = new Promise<boolean>((resolve) => {
+      verify("sha256", message, publicKeyObject(publicKey), signature, (error, valid) => resolve(!error && valid));
+    });
+    verdicts.push(verdict.catch(() => false));
+    return true;
+  };
+  await work({ ...suite, signature: { ...suite.signature, verify: defer } });
+  return (await Promise.all(verdicts)).every(Boolean);
+}

@@ -32,9 +32,12 @@ import {
   splitSecrets,
 } from "./key-package.js";
 import { HASH_BYTES, isPoint } from "./primitives.js";
-import { suite } from "./provider.js";
+import { suite, verifyingInParallel } from "./provider.js";
 import { checkSize, leafAt, pathKeys } from "./tree.js";
 import { decodeMessage, decodeWhole, encodeMessage, ensure } from "./wire.js";
+
+/** A smaller tree's signatures are checked sooner than other threads would answer. */
+const PARALLEL_NODES = 32;
 
 /** The PSK secret when there is no PSK, and the commit secret when there is no path. */
 export const ZEROS: Uint8Array = new Uint8Array(HASH_BYTES);
@@ -144,7 +147,10 @@ async function checkedTree(info: GroupInfo): Promise<{ tree: RatchetTree; signer
     else if (node) ensure(isPoint(node.parent.hpkePublicKey), "an encryption key is not on the curve");
   }
   const { lifetimeConfig, authService } = defaultClientConfig;
-  throwIfDefined(await validateRatchetTree(tree, context, lifetimeConfig, authService, context.treeHash, suite));
+  const validate = async (provider: typeof suite): Promise<void> =>
+    throwIfDefined(await validateRatchetTree(tree, context, lifetimeConfig, authService, context.treeHash, provider));
+  if (tree.length < PARALLEL_NODES) await validate(suite);
+  else ensure(await verifyingInParallel(validate), "a leaf node signature is wrong");
   return { tree, signer };
 }
 

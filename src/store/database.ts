@@ -35,7 +35,7 @@ const SETTINGS = `
   PRAGMA store.synchronous = NORMAL;
   PRAGMA store.secure_delete = ON;
   PRAGMA store.cache_size = -8192;
-  PRAGMA wal_autocheckpoint = 1024;
+  PRAGMA wal_autocheckpoint = 512;
   PRAGMA fullfsync = ON;`;
 
 /** The first column of the first row. */

@@ -121,3 +121,22 @@ describe("a Welcome", async () => {
     await expect(join(await crafted(change), joiner)).rejects.toEqual(refused(reason));
   });
 });
+
+test.each([0, 19])(
+  "a large tree, whose leaves are checked on other threads, is refused if leaf %i is forged",
+  async (leaf) => {
+    const [founder] = await groupOf(1);
+    const joiners = await Promise.all(Array.from({ length: 20 }, () => candidate()));
+    const { next, welcome } = await founder.group.commit(options({ add: joiners.map(({ keyPackage }) => keyPackage) }));
+    const joiner = joiners.at(-1);
+    expectAgreement([next, (await join(welcome, joiner)).group]);
+
+    const epoch = decodeEpoch(next.save());
+    epoch.tree[2 * leaf].leaf.credential.identity.reverse();
+    epoch.context.treeHash = await treeHashRoot(epoch.tree, suite.hash);
+    const secrets = await initializeEpoch(ZEROS, ZEROS, epoch.context, ZEROS, suite.kdf);
+    const seated = [{ keyPackage: decodeKeyPackage(joiner.keyPackage), pathSecret: undefined }];
+    const forged = await makeWelcome(epoch, secrets, seated, EMPTY, founder.keys);
+    await expect(join(forged, joiner)).rejects.toEqual(refused(/leaf node signature/));
+  },
+);
