@@ -33,6 +33,13 @@ export function weighClaim({ context }: Parts, claim: Claim, knownMissed: boolea
   context.gap(progress.adrift ? "expired" : "diverged");
 }
 
+/** Members have talked in a state of the channel that this one will never reach. It is reported once for each count. */
+export function reportUnread({ context }: Parts): void {
+  if (context.state.progress.reported) return;
+  context.state.touch({ reported: true, mustRecount: true });
+  context.gap("diverged");
+}
+
 function ownSeat({ context }: Parts): string {
   return (context.state.roster.seats.get(context.host.id) as Seat).seat;
 }
@@ -75,6 +82,8 @@ async function foldPlea(parts: Parts, signed: Signed): Promise<void> {
     // It may have missed the records since its claim, and will see so in the commit.
     if (claim.count < state.tally.claim.count) state.touch({ mustRecount: true });
   }
+  // It comes from an epoch that this member never went through, and so never read the messages of.
+  if (order > 0 && seat && state.following && !state.hasPassed(standing.epoch, standing.tag)) reportUnread(parts);
   const wanting = seat ? plea.stuck || order > 0 : order >= 0;
   pleas.note(offer, wanting ? { ...plea, standing } : undefined);
 }
@@ -92,6 +101,7 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
   const used = better ? answeredPackage(answer, state.keyring) : undefined;
   if (!used) return state.hasPassed(standing.epoch, standing.tag) ? undefined : parts.healer.suspect();
 
+  if (parts.healer.awaitsWelcomeBefore(standing.position)) return;
   // Reading goes on from the commit, which must not take it past anything unread, such as a notice against the signer.
   if (standing.position >= cursor.position) throw invalid("it is an answer whose position is out of range");
   const welcomed = await openWelcome(host, answer, used, signal);
@@ -101,6 +111,7 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
     throw forbidden("it is a Welcome from someone who is no longer a member");
   }
   if (!welcomed.roster.charter.follows(state.roster.charter, seen)) {
+    if (state.roster.seats.has(signer.id)) parts.healer.disown();
     throw forbidden("it is a Welcome whose roster does not follow from this member's");
   }
   await takeSeat(parts, welcomed);
@@ -115,10 +126,12 @@ async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {
   const reported = footing === Footing.FOOTING_BEHIND || footing === Footing.FOOTING_STUCK;
   // The tally that this member kept up to the commit shows whether it had missed anything before.
   const missed = unbroken ? !state.progress.reported && state.tally.compare(welcomed.claim) === "missed" : !reported;
+  // It is the last trace, too, of records that this member alone accepted.
+  const unheard = unbroken ? state.tally.exceeds(welcomed.claim) : spoke;
   parts.leaveEpoch(true);
   state.seat(welcomed);
   state.setKeyring(state.keyring.filter(({ serial }) => serial > welcomed.used.serial));
-  state.touch({ mustConfess: mustConfess || (spoke && !unbroken) });
+  state.touch({ mustConfess: mustConfess || unheard });
   parts.healer.recovered();
   parts.notices.review();
   if (missed) context.gap(adrift ? "expired" : "diverged");

@@ -11,7 +11,7 @@ import { isStale, judgeCommit } from "./commit-rules.js";
 import type { Context } from "./context.js";
 import { hashOf } from "./courier.js";
 import { holderOf, packageId } from "./credential.js";
-import { foldControl, weighClaim } from "./fold-control.js";
+import { foldControl, reportUnread, weighClaim } from "./fold-control.js";
 import type { Parts } from "./parts.js";
 import { Kind, readStamp, splitStamp, unframe } from "./records.js";
 import type { Roster } from "./roster.js";
@@ -63,10 +63,7 @@ export class Fold {
     const { state } = this.#context;
     const { epoch, tag } = readStamp(state.info.secret, stamp);
     if (!state.following) return;
-    if (kind === Kind.batch && this.parts.pleas.speaksIn(tag) && !state.progress.reported) {
-      state.touch({ reported: true, mustRecount: true });
-      this.#context.gap("diverged");
-    }
+    if (kind === Kind.batch && this.parts.pleas.speaksIn(tag)) reportUnread(this.parts);
     if (state.hasPassed(epoch, tag)) return;
     if (state.progress.broken && epoch > state.epoch.group.epoch) this.parts.healer.fallBehind();
     else {

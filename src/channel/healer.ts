@@ -32,11 +32,26 @@ export class Healer {
   #holdUntil = 0;
   /** Since when this member has known of another that cannot follow either. */
   #companySince: number | undefined;
+  #disowned = false;
+  #patientUntil = 0;
 
   constructor(
     private readonly context: Context,
     private readonly courier: Courier,
-  ) {}
+  ) {
+    // A plea would reseat this member once more, and cost it what the Welcome that is on its way lets it read.
+    if (context.state.progress.footing === Footing.FOOTING_RESEATED) this.#bePatient();
+  }
+
+  #bePatient(): void {
+    this.#pleadAt = this.#patientUntil = Date.now() + REPEAT_MS;
+  }
+
+  /** Whether a Welcome should be passed over for an earlier one, from which it will be reached without loss. */
+  awaitsWelcomeBefore(position: number): boolean {
+    const { footing, reseatedAt } = this.context.state.progress;
+    return footing === Footing.FOOTING_RESEATED && position > reseatedAt && Date.now() < this.#patientUntil;
+  }
 
   /** Whether messages and commits may be made. */
   get clear(): boolean {
@@ -63,7 +78,7 @@ export class Healer {
 
   #pleadNow(): void {
     if (this.#posted) this.courier.drop(this.#posted);
-    [this.#posted, this.#pleadAt, this.#pleas] = [undefined, 0, 0];
+    [this.#posted, this.#pleadAt, this.#pleas, this.#patientUntil] = [undefined, 0, 0, 0];
     this.context.state.touch({ mustPlead: true });
   }
 
@@ -98,14 +113,22 @@ export class Healer {
   awaitWelcome(position: number): void {
     const { state } = this.context;
     state.touch({ footing: Footing.FOOTING_RESEATED, reseatedAt: position, spoke: this.#spokeInDoubt });
-    this.#pleadAt = Date.now() + REPEAT_MS;
+    this.#bePatient();
+  }
+
+  /**
+   * The others hold a roster that a moderator signed after this member had seen it removed. If this member is a moderator
+   * that has yet to sign that removal into the chain, doing so makes its own state the one to prefer.
+   */
+  disown(): void {
+    this.#disowned = this.context.isModerator && this.context.state.roster.charter.departures.length > 0;
   }
 
   /** This member follows the log again. */
   recovered(): void {
     this.#pleadNow();
     this.context.state.touch({ footing: Footing.FOOTING_FOLLOWING, mustPlead: false, unsure: false });
-    [this.#holdUntil, this.#companySince] = [0, undefined];
+    [this.#holdUntil, this.#companySince, this.#disowned] = [0, undefined, false];
   }
 
   /**
@@ -116,7 +139,7 @@ export class Healer {
   shouldRestart(servable: readonly OpenPlea[]): boolean {
     const { state, host } = this.context;
     const company = servable.filter(({ stuck }) => stuck);
-    if (state.following || (company.length === 0 && state.roster.seats.size > 1)) {
+    if (state.following || (company.length === 0 && state.roster.seats.size > 1 && !this.#disowned)) {
       this.#companySince = undefined;
       return false;
     }

@@ -43,6 +43,12 @@ export class Tally {
     return atTheirLast && atTheirLast.count > theirs.count ? "they_missed" : "missed";
   }
 
+  /** Whether this member accepted more than another, given both claims as of one and the same commit. */
+  exceeds(theirs: Claim): boolean {
+    const { count, priorCount } = this.claim;
+    return count > theirs.count || priorCount > theirs.priorCount;
+  }
+
   /** Whether this member missed something just before the last recount, which the recount itself could not show. */
   missedBeforeRecount(theirs: Claim): boolean {
     return theirs.priorCount >= this.claim.priorCount && !equal(theirs.priorHash, this.claim.priorHash);

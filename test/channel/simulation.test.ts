@@ -30,6 +30,15 @@ test("the promises hold with a crash at a share of one history's storage steps",
   expect(result.crashes).toBeGreaterThan(5);
 });
 
+test.each([
+  ["a member that restarts while its Welcome is on its way misses nothing", "faults", 147],
+  ["a moderator that refuses the others' roster restarts the group", "disasters", 194],
+  ["a member that is reseated owns up to records that it alone accepted", "disasters", 311],
+  ["a member whose state wins after a rewind is told of the state that lost", "disasters", 553],
+])("%s", async (_, mode, seed) => {
+  expect((await simulate(mode, seed, 1)).failures).toEqual([]);
+});
+
 test("a seed replays a run", async () => {
   const [first, again, other] = await Promise.all([7, 7, 8].map((seed) => simulate("faults", seed, 1)));
   expect(again).toEqual(first);
