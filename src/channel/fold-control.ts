@@ -107,7 +107,12 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
   const welcomed = await openWelcome(host, answer, used, signal);
   const seen = state.notices();
   const signer = welcomed.roster.seatOf(signed.signer);
-  if (!signer || seen.some(({ body }) => parse(Notice, body)?.seat === signer.seat)) {
+  // A notice that is void under the later head came from a moderator whose own removal this member had missed. The
+  // notices behind that head are left out, for the signer could pick among them.
+  const bare = Charter.read({ ...welcomed.roster.charter.signed, notices: [] }, welcomed.roster.charter);
+  const ousts = (notice: Signed): boolean =>
+    parse(Notice, notice.body)?.seat === signer?.seat && bare.withNotice(notice) !== undefined;
+  if (!signer || seen.some(ousts)) {
     throw forbidden("it is a Welcome from someone who is no longer a member");
   }
   if (!welcomed.roster.charter.follows(state.roster.charter, seen)) {

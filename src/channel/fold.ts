@@ -82,8 +82,10 @@ export class Fold {
       if (flight.generation !== group.expected(group.ownIndex)) return;
       group.acceptOwn();
       state.tally.add(hash);
-      state.touch({ spoke: true });
-      outbox.accepted(key, flight.packed);
+      if (state.following) state.touch({ spoke: true });
+      // A member that is behind may be writing for nobody. Its sends go again once it is healed; readers drop repeats.
+      if (state.following) outbox.accepted(key, flight.packed);
+      else this.parts.courier.drop(key);
       return;
     }
 

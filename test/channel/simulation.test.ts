@@ -35,6 +35,8 @@ test.each([
   ["a moderator that refuses the others' roster restarts the group", "disasters", 194],
   ["a member that is reseated owns up to records that it alone accepted", "disasters", 311],
   ["a member whose state wins after a rewind is told of the state that lost", "disasters", 553],
+  ["a member that knows it is behind resolves no send", "disasters", 678],
+  ["a removed moderator's notices do not keep a member from healing", "disasters", 706],
 ])("%s", async (_, mode, seed) => {
   expect((await simulate(mode, seed, 1)).failures).toEqual([]);
 });
