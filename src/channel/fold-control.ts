@@ -30,7 +30,7 @@ export function weighClaim({ context }: Parts, claim: Claim, knownMissed: boolea
   const missed = verdict === "missed" && !progress.reported;
   if (!missed && (progress.reportedPrior || !tally.missedBeforeRecount(claim))) return;
   state.touch({ reported: progress.reported || missed, reportedPrior: true });
-  context.gap(progress.adrift ? "expired" : "diverged");
+  context.gap(state.gapReason);
 }
 
 /** Members have talked in a state of the channel that this one will never reach. It is reported once for each count. */
@@ -125,12 +125,11 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
 async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {
   const { context } = parts;
   const { state, host } = context;
-  const { footing, reseatedAt, spoke, adrift, mustConfess } = state.progress;
-  const before = state.roster;
+  const { footing, reseatedAt, spoke, mustConfess } = state.progress;
+  const { roster: before, inGap, gapReason } = state;
   const unbroken = footing === Footing.FOOTING_RESEATED && reseatedAt === welcomed.standing.position;
-  const reported = footing === Footing.FOOTING_BEHIND || footing === Footing.FOOTING_STUCK;
   // The tally that this member kept up to the commit shows whether it had missed anything before.
-  const missed = unbroken ? !state.progress.reported && state.tally.compare(welcomed.claim) === "missed" : !reported;
+  const missed = unbroken ? !state.progress.reported && state.tally.compare(welcomed.claim) === "missed" : !inGap;
   // It is the last trace, too, of records that this member alone accepted.
   const unheard = unbroken ? state.tally.exceeds(welcomed.claim) : spoke;
   parts.leaveEpoch(true);
@@ -139,7 +138,7 @@ async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {
   state.touch({ mustConfess: mustConfess || unheard });
   parts.healer.recovered();
   parts.notices.review();
-  if (missed) context.gap(adrift ? "expired" : "diverged");
+  if (missed) context.gap(gapReason);
   context.jumps++;
   context.ready = false;
   await parts.announce(before, [host.id]);

@@ -98,7 +98,7 @@ export class Healer {
     const { state } = this.context;
     if (!state.following) return;
     state.touch({ footing: Footing.FOOTING_BEHIND });
-    this.context.gap(state.progress.adrift ? "expired" : "diverged");
+    this.context.gap(state.gapReason);
     this.#pleadNow();
   }
 

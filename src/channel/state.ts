@@ -64,10 +64,7 @@ export class ChannelState {
     state.roster = Roster.read(parseStored(SignedRoster, rows.get("roster")));
     state.progress = parseStored(Progress, rows.get("progress"));
     // A run that begins in the middle of a gap is told of it, for the gap lasts until the healing.
-    const { footing, adrift } = state.progress;
-    if (footing === Footing.FOOTING_BEHIND || footing === Footing.FOOTING_STUCK) {
-      state.progress.gap ||= adrift ? "expired" : "diverged";
-    }
+    if (state.inGap) state.progress.gap ||= state.gapReason;
     state.tally = new Tally(state.progress.claim ?? NO_CLAIM);
     state.keyring = parseStored(Keyring, rows.get("key/ring") ?? EMPTY).packages;
     state.#tags = parseStored(StoredTags, rows.get("tags"));
@@ -82,6 +79,16 @@ export class ChannelState {
   /** Whether the epoch that this member holds is over. */
   get stuck(): boolean {
     return !this.following && this.progress.footing !== Footing.FOOTING_BEHIND;
+  }
+
+  /** Whether this member has reported a gap that lasts until it is healed. */
+  get inGap(): boolean {
+    return !this.following && this.progress.footing !== Footing.FOOTING_RESEATED;
+  }
+
+  /** The likely cause, if this member turns out to have missed something. */
+  get gapReason(): "expired" | "diverged" {
+    return this.progress.adrift ? "expired" : "diverged";
   }
 
   get standing(): Standing {

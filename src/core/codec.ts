@@ -8,7 +8,7 @@ export interface Codec<T> {
   decode(input: BinaryReader | Uint8Array): T;
 }
 
-function varintLength(value: number): number {
+export function varintLength(value: number): number {
   let length = 1;
   for (let rest = value; rest > 0x7f; rest = Math.floor(rest / 128)) length++;
   return length;

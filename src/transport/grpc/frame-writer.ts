@@ -1,10 +1,5 @@
 import { BinaryWriter } from "@bufbuild/protobuf/wire";
-
-function varintBytes(value: number): number {
-  let count = 1;
-  for (let rest = value; rest >= 128; rest = Math.floor(rest / 128)) count++;
-  return count;
-}
+import { varintLength } from "../../core/codec.js";
 
 /**
  * A writer for the generated codecs that copies each record once, where the stock one copies it at every level of
@@ -18,7 +13,7 @@ export class FrameWriter extends BinaryWriter {
 
   override uint32(value: number): this {
     this.#parts.push(value);
-    this.#size += varintBytes(value);
+    this.#size += varintLength(value);
     return this;
   }
 
@@ -45,7 +40,7 @@ export class FrameWriter extends BinaryWriter {
     const { slot, start } = this.#forks.pop() as { slot: number; start: number };
     const length = this.#size - start;
     this.#parts[slot] = length;
-    this.#size += varintBytes(length);
+    this.#size += varintLength(length);
     return this;
   }
 
