@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -24,4 +24,14 @@ export function npm(args, options) {
 
 export function tsc(args, options) {
   return run(process.execPath, [join(ROOT, "node_modules/typescript/bin/tsc"), ...args], options);
+}
+
+/** Compiles a copy of the package under .tmp/, which lasts until this process ends, and leaves dist/ alone. */
+export function privateBuild() {
+  mkdirSync(join(ROOT, ".tmp"), { recursive: true });
+  const folder = mkdtempSync(join(ROOT, ".tmp", "build-"));
+  process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
+  tsc(["--noCheck", "--outDir", join(folder, "dist")]);
+  copyFileSync(join(ROOT, "package.json"), join(folder, "package.json"));
+  return folder;
 }
