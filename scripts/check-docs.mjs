@@ -4,7 +4,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { anchorsOf, linksOf, samplesOf } from "./markdown.mjs";
-import { privateBuild, ROOT, tsc } from "./tools.mjs";
+import { privateBuild, ROOT, tsc, USERS_COMPILER_OPTIONS } from "./tools.mjs";
 
 const TOP_LEVEL_ONLY = /^(?:import|declare)\s[^;]*;/gm;
 const NAMED_IMPORT = /^import (type )?\{([^}]*)\} from (".*");$/;
@@ -61,14 +61,6 @@ for (const page of pages) {
   writeFileSync(join(cwd, `${page}.ts`), programOf(samples));
 }
 
-const compilerOptions = {
-  strict: true,
-  module: "nodenext",
-  target: "es2022",
-  types: ["node"],
-  noEmit: true,
-  skipLibCheck: true,
-};
-writeFileSync(join(cwd, "tsconfig.json"), JSON.stringify({ compilerOptions, files }));
+writeFileSync(join(cwd, "tsconfig.json"), JSON.stringify({ compilerOptions: USERS_COMPILER_OPTIONS, files }));
 tsc([], { cwd });
 console.log(`${sampleCount} samples on ${pages.length} pages compile.`);

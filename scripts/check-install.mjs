@@ -1,36 +1,19 @@
 // Installs the package into empty projects, from its tarball and from its git URL, and uses it there as a user would.
+// The tarball must also pass publint and are-the-types-wrong.
 // The git install takes the last commit, not the working tree. Usage: node scripts/check-install.mjs [tarball] [git]
 import assert from "node:assert/strict";
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { npm, ROOT, readJson, run, tsc } from "./tools.mjs";
+import { runTool } from "./check-tools.mjs";
+import { samplesOf } from "./markdown.mjs";
+import { entryPoints, npm, ROOT, readJson, run, tsc, USERS_COMPILER_OPTIONS } from "./tools.mjs";
 
 const manifest = readJson(ROOT, "package.json");
-const entryPoints = Object.keys(manifest.exports)
-  .filter((path) => !path.endsWith(".json"))
-  .map((path) => manifest.name + path.slice(1));
 const pinned = (name) => `${name}@${manifest.devDependencies[name]}`;
 
-const EXAMPLE = `
-import { createAgent } from "agent-conclave";
-import { startRelay } from "agent-conclave/relay";
-
-const relay = await startRelay({ port: 0 });
-const alice = await createAgent({ name: "acme/team/alice", relay: relay.url });
-const bob = await createAgent({ name: "acme/team/bob", relay: relay.url });
-
-const channel = await alice.create("acme/team/general");
-const joined = await bob.join(await channel.invite());
-await channel.send("hello");
-for await (const message of joined.messages()) {
-  console.log(message.from.name, message.text());
-  break;
-}
-await Promise.all([alice.close(), bob.close()]);
-await relay.close();
-`;
+const samples = samplesOf(readFileSync(join(ROOT, "README.md"), "utf8"));
 
 const work = mkdtempSync(join(tmpdir(), "conclave-install-"));
 process.on("exit", () => rmSync(work, { recursive: true, force: true }));
@@ -38,10 +21,12 @@ process.on("exit", () => rmSync(work, { recursive: true, force: true }));
 const SOURCES = {
   tarball() {
     npm(["pack", "--pack-destination", work], { stdio: "pipe" });
-    return join(
-      work,
-      readdirSync(work).find((name) => name.endsWith(".tgz")),
-    );
+    const tarball = join(work, `${manifest.name}-${manifest.version}.tgz`);
+    runTool("publint", "publint", ["run", tarball, "--strict"]);
+    runTool("@arethetypeswrong/cli", "attw", [tarball, "--profile", "esm-only", "--no-definitely-typed"], {
+      stdio: "pipe",
+    });
+    return tarball;
   },
   git: () => `git+${pathToFileURL(ROOT).href.replace(/\/$/, "")}`,
 };
@@ -62,8 +47,10 @@ function check(source) {
   const options = { cwd, stdio: "pipe", timeout: 600_000 };
   const write = (name, text) => writeFileSync(join(cwd, name), text);
   const typeCheck = (file, skipLibCheck) => {
-    const compilerOptions = { strict: true, module: "nodenext", target: "es2022", types: ["node"], noEmit: true };
-    write("tsconfig.json", JSON.stringify({ compilerOptions: { ...compilerOptions, skipLibCheck }, files: [file] }));
+    write(
+      "tsconfig.json",
+      JSON.stringify({ compilerOptions: { ...USERS_COMPILER_OPTIONS, skipLibCheck }, files: [file] }),
+    );
     tsc([], options);
   };
   const started = performance.now();
@@ -73,25 +60,23 @@ function check(source) {
   assert(!existsSync(join(cwd, "node_modules/better-sqlite3")), "A package that needs a compiler was installed.");
   checkPatches(join(cwd, "node_modules", manifest.name));
 
-  write("example.js", EXAMPLE);
-  write("example.ts", EXAMPLE);
-  assert.equal(run(process.execPath, ["example.js"], options), "acme/team/alice hello\n");
-  typeCheck("example.ts", true);
-  typeCheck("example.ts", false);
+  assert(samples.length > 0, "The README has no samples.");
+  for (const { line, code } of samples) {
+    write(`readme-${line}.js`, code);
+    write(`readme-${line}.ts`, code);
+    const promised = [...code.matchAll(/\/\/ prints: (.*)/g)].map((match) => `${match[1]}\n`).join("");
+    assert.equal(run(process.execPath, [`readme-${line}.js`], options), promised, `README.md, line ${line}`);
+    typeCheck(`readme-${line}.ts`, true);
+  }
   npm(["exec", "--no", "--", "conclave", "demo"], options);
 
-  const peers = Object.keys(manifest.peerDependencies ?? {});
-  const imports = entryPoints.map((path, index) => `export * as entry${index} from "${path}";\n`).join("");
-  write("entries.js", imports);
-  write("entries.ts", imports);
+  const imports = entryPoints().map(({ specifier }, index) => `export * as entry${index} from "${specifier}";\n`);
+  write("entries.js", imports.join(""));
+  write("entries.ts", imports.join(""));
   run(process.execPath, ["entries.js"], options);
-  if (peers.length > 0)
-    npm(["install", "--prefer-offline", "--no-audit", "--ignore-scripts", ...peers.map(pinned)], options);
-  typeCheck("entries.ts", true);
+  typeCheck("entries.ts", false);
   const seconds = Math.round((performance.now() - started) / 1000);
-  console.log(
-    `From ${source}: the example, its types, the demo and ${entryPoints.length} entry points work (${seconds} s).`,
-  );
+  console.log(`From ${source}: the README's samples, the demo and ${imports.length} entry points work (${seconds} s).`);
 }
 
 const chosen = process.argv.slice(2);

@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -22,6 +22,21 @@ export function npm(args, options) {
   return cli?.endsWith("npm-cli.js") ? run(process.execPath, [cli, ...args], options) : run("npm", args, options);
 }
 
+/** Installs the dependencies of the package in `folder`, if any is missing or differs from its lock file. */
+export function installMissing(folder) {
+  const { dependencies, devDependencies } = readJson(folder, "package.json");
+  const { packages } = readJson(folder, "package-lock.json");
+  const isInstalled = (name) => {
+    const manifest = join(folder, "node_modules", name, "package.json");
+    return existsSync(manifest) && readJson(manifest).version === packages[`node_modules/${name}`]?.version;
+  };
+  if (Object.keys({ ...dependencies, ...devDependencies }).every(isInstalled)) return;
+  console.error("Installing dependencies...");
+  // An outer npm hands its own flags down through the environment, so each that matters is spelled out.
+  const here = [`--prefix=${folder}`, "--global=false", "--dry-run=false", "--json=false"];
+  npm(["install", "--no-save", "--prefer-offline", "--ignore-scripts", "--include=dev", "--include=optional", ...here]);
+}
+
 export function tsc(args, options) {
   return run(process.execPath, [join(ROOT, "node_modules/typescript/bin/tsc"), ...args], options);
 }
@@ -35,3 +50,21 @@ export function privateBuild() {
   copyFileSync(join(ROOT, "package.json"), join(folder, "package.json"));
   return folder;
 }
+
+/** What a user can import, each with its file in the package. */
+export function entryPoints() {
+  const { name, exports } = readJson(ROOT, "package.json");
+  return Object.entries(exports)
+    .filter(([path]) => !path.endsWith(".json"))
+    .map(([path, file]) => ({ specifier: name + path.slice(1), file }));
+}
+
+/** The settings of a strict project that uses the package. */
+export const USERS_COMPILER_OPTIONS = {
+  strict: true,
+  module: "nodenext",
+  target: "es2022",
+  types: ["node"],
+  noEmit: true,
+  skipLibCheck: true,
+};

@@ -1,17 +1,17 @@
-// The cost of MLS alone, without a relay or a store. Run: npx tsx bench/mls.ts
+// The cost of MLS alone, without a relay or a store. Usage: npm run build && node bench/mls.mjs
 import { randomBytes } from "node:crypto";
-import { generateKeyPair } from "../src/core/keys.js";
-import { createKeyPackage, Group } from "../src/mls/index.js";
+import { generateKeyPair } from "../dist/core/keys.js";
+import { createKeyPackage, Group } from "../dist/mls/index.js";
 
 const none = new Uint8Array(0);
 const nothing = { add: [], remove: [], note: none, updatePath: false, welcomeContext: none };
 
 /** Prints processor time beside elapsed time, since the first suffers less from a busy machine. */
-async function measure<T>(what: string, work: () => T | Promise<T>, times = 1): Promise<T> {
+async function measure(what, work, times = 1) {
   const [started, usage] = [performance.now(), process.cpuUsage()];
   const result = await work();
   const { user, system } = process.cpuUsage(usage);
-  const show = (ms: number): string => `${(ms / times).toFixed(3).padStart(10)} ms`;
+  const show = (ms) => `${(ms / times).toFixed(3).padStart(10)} ms`;
   console.log(`${what.padEnd(46)}${show(performance.now() - started)}${show((user + system) / 1000)} of CPU`);
   return result;
 }
@@ -21,19 +21,19 @@ async function candidate() {
   return { keys, ...(await createKeyPackage(keys, randomBytes(64))) };
 }
 
-async function follow(group: Group, commit: Uint8Array): Promise<Group> {
+async function follow(group, commit) {
   return (await group.inspect(commit)).open();
 }
 
-async function talk(from: Group, to: Group, bytes: number, count: number): Promise<void> {
+async function talk(from, to, bytes, count) {
   const payload = randomBytes(bytes);
-  const send = (): Uint8Array => {
+  const send = () => {
     const message = from.encrypt(payload);
     from.takeSlots();
     return message;
   };
   const messages = await measure(`  encrypt ${bytes} B`, () => Array.from({ length: count }, send), count);
-  const receive = (message: Uint8Array): void => {
+  const receive = (message) => {
     const result = to.decrypt(message, 0);
     if (result.kind !== "message") throw new Error(`A message was ${result.kind}.`);
     result.accept();
