@@ -6,6 +6,8 @@ import { type Link, NOBODY_ANSWERS } from "./link.js";
 import type { StreamSettings } from "./settings.js";
 
 const CLUSTER_REPLICAS = 3;
+/** It stands in the stream's description, because servers before 2.10 keep no metadata. No mention means format 1. */
+const FORMAT_VERSION = 1;
 
 export const JETSTREAM_OFF = new ConclaveError(
   "unavailable",
@@ -25,6 +27,7 @@ export function republishes(settings: StreamSettings, { republish }: StreamConfi
 function create(link: Link, settings: StreamSettings, replicas: number): Promise<Answer<StreamInfo>> {
   return call(link, `STREAM.CREATE.${settings.name}`, {
     name: settings.name,
+    description: `Conclave log, format ${FORMAT_VERSION}`,
     subjects: [recordSubject(settings, ">")],
     republish: { src: recordSubject(settings, ">"), dest: liveSubject(settings, ">") },
     storage: "file",
@@ -80,6 +83,11 @@ export async function provision(link: Link, settings: StreamSettings): Promise<S
   if (code === API_ERROR.off || code === API_ERROR.offForAccount) throw JETSTREAM_OFF;
   if (answer.error && code !== API_ERROR.noStream) throw passing(answer.error);
   const info = answer.error ? await createMissing(link, settings) : answer;
+  const version = Number(/^Conclave log, format (\d+)/.exec(info.config.description ?? "")?.[1] ?? 1);
+  if (version > FORMAT_VERSION) {
+    const message = `The JetStream stream ${settings.name} has format ${version}, which a newer release wrote.`;
+    throw new ConclaveError("unsupported_version", `${message} Upgrade agent-conclave.`);
+  }
   const flaw = flawOf(settings, info.config);
   if (!flaw) return info;
   throw new ConclaveError(
