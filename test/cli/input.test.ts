@@ -3,8 +3,8 @@ import { readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { basename, join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { safeFileName } from "../../src/cli/files.js";
-import { textLines } from "../../src/cli/text-lines.js";
+import { textLines } from "../../src/cli/messages/input.js";
+import { safeFileName } from "../../src/cli/messages/saving.js";
 import { tempDir } from "../support/processes.js";
 import {
   bobInChannel,

@@ -6,15 +6,15 @@ import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { describeError } from "../failure.js";
-import { prepareFolder } from "../files.js";
-import { describeEvent, homeCommand } from "../home-command.js";
+import { homeCommand } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
-import { LineEditor } from "../line-editor.js";
 import { HomeClient } from "../local/home-client.js";
 import type { ChannelInfo, HomeEvent } from "../local/protocol.js";
-import { describeMembers, formatMessage } from "../messages.js";
+import { describeEvent, describeMembers, formatMessage, messageAsJson } from "../messages/display.js";
+import { LineEditor } from "../messages/line-editor.js";
+import { readMessages } from "../messages/reading.js";
+import { prepareFolder } from "../messages/saving.js";
 import { harmless, jsonLine, paint, type Style, wantsJson } from "../output.js";
-import { readMessages } from "../reader.js";
 
 const HELP = [
   "/invite         make a token for one more member",
@@ -57,7 +57,7 @@ class Chat {
       signal,
       onGap: (gap) => this.#tell(gap),
       show: (message, file) =>
-        this.#editor.write(wantsJson() ? jsonLine({ ...message, file }) : `${formatMessage(message, file)}\n`),
+        this.#editor.write(wantsJson() ? messageAsJson(message, file) : `${formatMessage(message, file)}\n`),
     });
     const parts = [reading, this.#takeInput(signal)].map((part) => part.finally(() => ending.abort()));
     for (const outcome of await Promise.allSettled(parts)) if (outcome.status === "rejected") throw outcome.reason;

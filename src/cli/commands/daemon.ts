@@ -2,10 +2,11 @@
 import type { Command } from "commander";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { homeOf } from "../home.js";
-import { describeEvent, homeCommand } from "../home-command.js";
+import { homeCommand } from "../home-command.js";
 import { untilStopped } from "../lifetime.js";
 import { HomeClient } from "../local/home-client.js";
 import { socketPath } from "../local/protocol.js";
+import { describeEvent } from "../messages/display.js";
 import { note, report } from "../output.js";
 import {
   addManagerOptions,

@@ -11,10 +11,11 @@ import { type AgentCommandOptions, passphraseOf } from "../agent-options.js";
 import { parseSeconds } from "../arguments.js";
 import { describeError, exitCodeOf } from "../failure.js";
 import { homeOf, readSettings, type Settings } from "../home.js";
-import { describeEvent, homeCommand } from "../home-command.js";
+import { homeCommand } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import { HomeClient } from "../local/home-client.js";
 import type { ChannelInfo } from "../local/protocol.js";
+import { describeEvent } from "../messages/display.js";
 import { harmless, paint, print, type Style, wantsJson } from "../output.js";
 import { chooseRelay, explained, type RelayChoice, relayAuth, sameRelay, withoutCredentials } from "../relay-choice.js";
 

@@ -3,14 +3,14 @@ import type { Command } from "commander";
 import { ConclaveError, hasCode } from "../../core/errors.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { parseCount, parseSeconds } from "../arguments.js";
-import { prepareFolder } from "../files.js";
-import { describeEvent, homeCommand } from "../home-command.js";
+import { homeCommand } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import { HomeClient } from "../local/home-client.js";
 import type { HomeEvent, MessageRecord } from "../local/protocol.js";
-import { formatMessage } from "../messages.js";
+import { describeEvent, formatMessage, messageAsJson } from "../messages/display.js";
+import { readMessages } from "../messages/reading.js";
+import { prepareFolder } from "../messages/saving.js";
 import { jsonLine, note, paint, wantsJson, warn, written } from "../output.js";
-import { readMessages } from "../reader.js";
 
 interface ListenOptions extends AgentCommandOptions {
   count?: number;
@@ -46,7 +46,7 @@ async function listen(wanted: string | undefined, options: ListenOptions): Promi
   }
 
   function show(message: MessageRecord, savedAs: string | undefined): Promise<boolean> {
-    if (wantsJson()) return written(jsonLine(savedAs ? { ...message, base64: undefined, file: savedAs } : message));
+    if (wantsJson()) return written(messageAsJson(message, savedAs));
     const place = wanted === undefined ? `${paint("dim", `[${message.channel}]`)} ` : "";
     return written(`${place}${formatMessage(message, savedAs)}\n`);
   }

@@ -2,10 +2,10 @@
 import type { Command } from "commander";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { describeError } from "../failure.js";
-import { prepareFolder } from "../files.js";
 import { homeOf, readSettings } from "../home.js";
 import { addHomeOptions, useHome } from "../home-command.js";
 import { atExit, stop, untilStopped } from "../lifetime.js";
+import { prepareFolder } from "../messages/saving.js";
 import { addExamples, warn } from "../output.js";
 
 async function inbox(

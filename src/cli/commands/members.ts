@@ -4,7 +4,7 @@ import type { Role } from "../../index.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { parseSeconds } from "../arguments.js";
 import { homeCommand, useHome } from "../home-command.js";
-import { describeMembers } from "../messages.js";
+import { describeMembers } from "../messages/display.js";
 import { noteIfSlow, print, report } from "../output.js";
 
 async function members(channel: string, options: AgentCommandOptions): Promise<void> {

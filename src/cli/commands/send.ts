@@ -7,14 +7,13 @@ import { ignore, scoped, sleep } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { parseSeconds } from "../arguments.js";
-import { readPayload } from "../files.js";
 import { homeCommand, useHome } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import type { HomeClient } from "../local/home-client.js";
 import type { Outgoing } from "../local/requests.js";
-import { formatBytes } from "../messages.js";
+import { formatBytes } from "../messages/display.js";
+import { readPayload, textLines } from "../messages/input.js";
 import { note, noteIfSlow, print, wantsJson } from "../output.js";
-import { textLines } from "../text-lines.js";
 
 const BAR_CELLS = 24;
 const BAR_REFRESH_MS = 100;

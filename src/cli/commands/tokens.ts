@@ -5,10 +5,11 @@ import { ConclaveError } from "../../core/errors.js";
 import type { Role } from "../../index.js";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { addTokenOptions, parseCount, parseSeconds, readToken, type TokenOptions } from "../arguments.js";
-import { describeEvent, homeCommand, useHome } from "../home-command.js";
-import { joinWithToken } from "../joining.js";
+import { homeCommand, useHome } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import type { HomeClient } from "../local/home-client.js";
+import { joinWithToken } from "../local/joining.js";
+import { describeEvent } from "../messages/display.js";
 import { note, print, report, wantsJson } from "../output.js";
 
 /** Expiry and revocation raise no event, so the token's state is asked for. */

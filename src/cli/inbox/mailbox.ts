@@ -2,13 +2,14 @@
 import { randomUUID } from "node:crypto";
 import { abortable, type Deferred, deferred } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
-import { savePayload } from "../files.js";
 import { History } from "../local/history.js";
 import type { HomeClient } from "../local/home-client.js";
 import type { ChannelInfo, GapEvent, MessageRecord } from "../local/protocol.js";
 import type { HistoryEntry, Params } from "../local/requests.js";
 import { Shelf } from "../local/shelf.js";
-import { acknowledge, describeFile, textOf } from "../messages.js";
+import { describeFile, textOf } from "../messages/display.js";
+import { acknowledge } from "../messages/reading.js";
+import { savePayload } from "../messages/saving.js";
 
 /** A model's context is small, and a sender must not be able to fill it. */
 const MAX_TEXT_LENGTH = 16_000;

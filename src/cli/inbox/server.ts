@@ -6,10 +6,10 @@ import { z } from "zod";
 import { onAbort, scoped } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { describeError } from "../failure.js";
-import { describeEvent } from "../home-command.js";
-import { joinWithToken } from "../joining.js";
+import { joinWithToken } from "../local/joining.js";
 import type { ChannelInfo } from "../local/protocol.js";
 import type { HistoryEntry, Params } from "../local/requests.js";
+import { describeEvent } from "../messages/display.js";
 import { jsonLine, written } from "../output.js";
 import type { Mailbox } from "./mailbox.js";
 

@@ -1,38 +1,17 @@
-// Files as messages. The sender's name for a file is in the header `filename`.
-import { accessSync, constants, createReadStream, mkdirSync, rmSync, writeFileSync } from "node:fs";
+// Saves received files. The sender's name for a file is in the header `filename`.
+import { accessSync, constants, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { extname, join } from "node:path";
-import { addAbortSignal } from "node:stream";
-import { throwIfAborted } from "../core/async.js";
-import { ConclaveError } from "../core/errors.js";
-import { MAX_MESSAGE_BYTES } from "../core/limits.js";
-import { quoted } from "../core/text.js";
-import type { MessageRecord } from "./local/protocol.js";
-import { payloadOf, textOf } from "./messages.js";
+import { ConclaveError } from "../../core/errors.js";
+import { quoted } from "../../core/text.js";
+import type { MessageRecord } from "../local/protocol.js";
+import { payloadOf, textOf } from "./display.js";
 
 /** File systems allow 255, which leaves room for a number. */
 const MAX_NAME_BYTES = 200;
 const MAX_COPIES = 100;
 
-/** The bytes of a file, or of stdin for "-". */
-export async function readPayload(path: string, signal: AbortSignal): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let bytes = 0;
-  try {
-    const source = path === "-" ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 });
-    for await (const chunk of addAbortSignal(signal, source)) {
-      bytes += chunk.length;
-      if (bytes > MAX_MESSAGE_BYTES) break;
-      chunks.push(chunk);
-    }
-  } catch (cause) {
-    throwIfAborted(signal);
-    const reason = (cause as NodeJS.ErrnoException).code;
-    throw new ConclaveError("invalid_argument", `${quoted(path, 300)} cannot be read (${reason}). Check the path.`, {
-      cause,
-    });
-  }
-  if (bytes <= MAX_MESSAGE_BYTES) return Buffer.concat(chunks);
-  throw new ConclaveError("too_large", `${quoted(path, 300)} exceeds 64 MiB, the most that a message holds. Split it.`);
+function extensionOf(name: string): string {
+  return extname(name).length <= 16 ? extname(name) : "";
 }
 
 /** A name that stays in its folder, is not hidden, and means nothing to a shell, an option parser or Windows. */
@@ -41,7 +20,7 @@ export function safeFileName(given: string): string {
     .normalize("NFC")
     .replace(/[^\p{L}\p{M}\p{N}._-]/gu, "_")
     .replace(/^[.-]+/, "");
-  const extension = extname(plain).length <= 16 ? extname(plain) : "";
+  const extension = extensionOf(plain);
   const stem = [...plain.slice(0, plain.length - extension.length)].slice(0, MAX_NAME_BYTES);
   while (Buffer.byteLength(stem.join("") + extension) > MAX_NAME_BYTES) stem.pop();
   const name = (stem.join("") + extension).replace(/\.+$/, "") || "file";
@@ -72,7 +51,7 @@ export function saveFile(folder: string, message: MessageRecord): string | undef
 /** Writes a payload to a new file: nothing is replaced, and no link is followed. */
 export function savePayload(folder: string, message: MessageRecord): string {
   const name = safeFileName(message.headers.filename ?? "message");
-  const extension = extname(name).length <= 16 ? extname(name) : "";
+  const extension = extensionOf(name);
   const stem = name.slice(0, name.length - extension.length);
   const payload = payloadOf(message);
   for (let copy = 1; ; copy++) {

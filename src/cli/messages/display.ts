@@ -1,23 +1,12 @@
-// Reading messages without losing any, and showing them without trusting them.
+// Shows messages, members and events, without trusting their text.
 import { isUtf8 } from "node:buffer";
-import { ignore } from "../core/async.js";
-import { printable } from "../core/text.js";
-import type { Member } from "../index.js";
-import type { HomeClient } from "./local/home-client.js";
-import { shortId } from "./local/lookup.js";
-import { type MessageRecord, receiptOf } from "./local/protocol.js";
-import { harmless, paint, type Style, table } from "./output.js";
+import { printable } from "../../core/text.js";
+import type { Member } from "../../index.js";
+import { shortId } from "../local/lookup.js";
+import type { HomeEvent, MessageRecord } from "../local/protocol.js";
+import { harmless, jsonLine, paint, type Style, table } from "../output.js";
 
 const NAME_STYLES: Style[] = ["cyan", "green", "magenta", "yellow", "blue"];
-const ACK_TIMEOUT_MS = 10_000;
-
-/** Marks messages as handled, even while the command is stopping. If that fails they come again, which loses nothing. */
-export async function acknowledge(home: HomeClient, messages: MessageRecord[], release = false): Promise<void> {
-  if (messages.length === 0 && !release) return;
-  await home
-    .call("ack", { receipts: messages.map(receiptOf), release }, AbortSignal.timeout(ACK_TIMEOUT_MS))
-    .catch(ignore);
-}
 
 export function payloadOf({ text, base64 = "" }: MessageRecord): Buffer {
   return text === undefined ? Buffer.from(base64, "base64") : Buffer.from(text);
@@ -52,7 +41,38 @@ export function formatMessage(message: MessageRecord, savedAs: string | undefine
   return `${paint(style, printable(from.name))}${tag}: ${harmless(text).replaceAll("\n", "\n  | ")}`;
 }
 
+/** The line that `--json` prints. The path of a saved file stands for its bytes. */
+export function messageAsJson(message: MessageRecord, savedAs: string | undefined): string {
+  return jsonLine(savedAs ? { ...message, base64: undefined, file: savedAs } : message);
+}
+
 export function describeMembers(members: Member[], ownId: string): string {
   const proof = ({ id, verified }: Member): string => (id === ownId ? "you" : verified ? "verified" : "unverified");
   return table(members.map((member) => [member.name, member.role, shortId(member.id), proof(member)]));
+}
+
+const ENDINGS: Record<string, string> = {
+  removed: "A moderator removed this agent from",
+  left: "This agent left",
+  deleted: "A moderator deleted",
+};
+
+/** An event as a sentence. */
+export function describeEvent(event: HomeEvent): string {
+  switch (event.event) {
+    case "status":
+      return event.status === "connected" ? "Connected to the relay." : "Lost the relay. Waiting for it to come back…";
+    case "warning":
+      return event.message;
+    case "gap":
+      return `Messages of ${event.channel} may be missing. ${event.message}`;
+    case "closed":
+      return `${ENDINGS[event.reason] ?? "This agent is no longer in"} ${event.channel}.`;
+    case "role":
+      return `${event.member.name} is now a ${event.member.role} of ${event.channel}.`;
+    case "healed":
+      return `${event.member.name} has a fresh seat in ${event.channel}.`;
+    default:
+      return `${event.member.name} ${event.event} ${event.channel}.`;
+  }
 }

@@ -1,17 +1,17 @@
-// The loop of a command that shows messages as they come.
-import { abortable, throwIfAborted } from "../core/async.js";
-import { hasCode } from "../core/errors.js";
-import { saveFile } from "./files.js";
-import type { HomeClient } from "./local/home-client.js";
-import { type GapEvent, type MessageRecord, receiptOf } from "./local/protocol.js";
-import { acknowledge } from "./messages.js";
+// Reads messages without losing any.
+import { abortable, ignore, throwIfAborted } from "../../core/async.js";
+import { hasCode } from "../../core/errors.js";
+import type { HomeClient } from "../local/home-client.js";
+import { type GapEvent, type MessageRecord, receiptOf } from "../local/protocol.js";
+import { saveFile } from "./saving.js";
 
 const BATCH = 256;
 const WAIT_MS = 60_000;
+const ACK_TIMEOUT_MS = 10_000;
 /** After a holder is killed, the next one gives its last messages again. This many are recognised. */
 const REMEMBERED = 16 * BATCH;
 
-export interface ReadOptions {
+interface ReadOptions {
   /** A channel's id or name. Default: all. */
   channel?: string | undefined;
   count?: number | undefined;
@@ -23,6 +23,14 @@ export interface ReadOptions {
   /** Resolves with whether the message was shown. If not, it stays unread and reading ends. */
   show(message: MessageRecord, savedAs: string | undefined): Promise<boolean>;
   onGap(gap: GapEvent): void;
+}
+
+/** Marks messages as handled, even while the command is stopping. If that fails they come again, which loses nothing. */
+export async function acknowledge(home: HomeClient, messages: MessageRecord[], release = false): Promise<void> {
+  if (messages.length === 0 && !release) return;
+  await home
+    .call("ack", { receipts: messages.map(receiptOf), release }, AbortSignal.timeout(ACK_TIMEOUT_MS))
+    .catch(ignore);
 }
 
 /** Reads until the count, the timeout or the signal, and resolves with the number shown. */

@@ -1,8 +1,8 @@
 // Joining a channel with a token, for every command that does.
-import { ConclaveError, hasCode } from "../core/errors.js";
-import type { HomeClient } from "./local/home-client.js";
-import type { ChannelInfo } from "./local/protocol.js";
-import { noteIfSlow } from "./output.js";
+import { ConclaveError, hasCode } from "../../core/errors.js";
+import { noteIfSlow } from "../output.js";
+import type { HomeClient } from "./home-client.js";
+import type { ChannelInfo } from "./protocol.js";
 
 export async function joinWithToken(
   home: HomeClient,
@@ -10,7 +10,7 @@ export async function joinWithToken(
   options: { timeoutMs: number; receive?: boolean; signal?: AbortSignal },
 ): Promise<ChannelInfo> {
   const { timeoutMs, receive, signal } = options;
-  const { kind, name, relay } = (await import("../index.js")).parseToken(token);
+  const { kind, name, relay } = (await import("../../index.js")).parseToken(token);
   if (kind !== "channel") {
     const message =
       'This token is for a service, not a channel. Use it with "conclave mcp connect" or "conclave forward".';

@@ -1,7 +1,10 @@
-// Lines of piped text, however it was saved.
-import { ConclaveError } from "../core/errors.js";
-import { MAX_MESSAGE_BYTES } from "../core/limits.js";
-import { detectEncoding } from "../core/text.js";
+// What a user gives to be sent: lines of text, however they were saved, or the bytes of a file.
+import { createReadStream } from "node:fs";
+import { addAbortSignal } from "node:stream";
+import { throwIfAborted } from "../../core/async.js";
+import { ConclaveError } from "../../core/errors.js";
+import { MAX_MESSAGE_BYTES } from "../../core/limits.js";
+import { detectEncoding, quoted } from "../../core/text.js";
 
 function notText(lines: number): ConclaveError {
   return new ConclaveError(
@@ -57,4 +60,26 @@ export async function* textLines(chunks: AsyncIterable<Uint8Array>): AsyncGenera
   }
   partial += decode();
   if (partial.trim() !== "") yield [partial];
+}
+
+/** The bytes of a file, or of stdin for "-". */
+export async function readPayload(path: string, signal: AbortSignal): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let bytes = 0;
+  try {
+    const source = path === "-" ? process.stdin : createReadStream(path, { highWaterMark: 2 ** 20 });
+    for await (const chunk of addAbortSignal(signal, source)) {
+      bytes += chunk.length;
+      if (bytes > MAX_MESSAGE_BYTES) break;
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    throwIfAborted(signal);
+    const reason = (cause as NodeJS.ErrnoException).code;
+    throw new ConclaveError("invalid_argument", `${quoted(path, 300)} cannot be read (${reason}). Check the path.`, {
+      cause,
+    });
+  }
+  if (bytes <= MAX_MESSAGE_BYTES) return Buffer.concat(chunks);
+  throw new ConclaveError("too_large", `${quoted(path, 300)} exceeds 64 MiB, the most that a message holds. Split it.`);
 }

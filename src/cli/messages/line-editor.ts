@@ -1,10 +1,10 @@
 // A prompt at the bottom of the terminal, with output above it. Without a terminal it reads and writes plain lines.
 import { clearScreenDown, createInterface, cursorTo, type Interface, moveCursor } from "node:readline";
 import { addAbortSignal } from "node:stream";
-import { ignore, onAbort } from "../core/async.js";
-import { stop } from "./lifetime.js";
-import { wantsJson, written } from "./output.js";
-import { textLines } from "./text-lines.js";
+import { ignore, onAbort } from "../../core/async.js";
+import { stop } from "../lifetime.js";
+import { wantsJson, written } from "../output.js";
+import { textLines } from "./input.js";
 
 export class LineEditor {
   readonly interactive = process.stdin.isTTY && process.stdout.isTTY && process.env.TERM !== "dumb" && !wantsJson();
