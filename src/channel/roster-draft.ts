@@ -23,6 +23,10 @@ import { forbidden, invalid, signAs, signedHash } from "./signed.js";
 
 export const MAX_TOKENS = 10_000;
 export const MAX_TOKEN_USES = 100_000;
+const MAX_HEAD_EXTENSION_BYTES = 16 * 1024;
+const MAX_GRANT_EXTENSION_BYTES = 256;
+/** Free text could be malformed UTF-8, which decoders mend in different ways. */
+const ID = /^[0-9a-f]{0,32}$/;
 
 /** Makes a signature, or supplies the one that a commit carries. */
 export type Signer = (label: "link" | "head", body: Uint8Array) => Uint8Array;
@@ -41,6 +45,7 @@ export function foundRoster(name: string, founder: string, keys: KeyPair): Roste
     link: signedHash(link),
     seats: [seat.seat],
     detail: sha256(detail),
+    extension: EMPTY,
   });
   return Roster.read({ charter: { links: [link], head, notices: [] }, detail });
 }
@@ -50,6 +55,7 @@ export class RosterDraft {
   readonly seats: Map<string, Seat>;
   readonly grants: Map<string, Grant>;
   #moderators: Moderator[];
+  #extension: Uint8Array;
   readonly #height: number;
   readonly #signer: Moderator;
 
@@ -63,6 +69,7 @@ export class RosterDraft {
     this.#signer = moderator;
     this.#height = base.charter.head.height + 1;
     this.#moderators = [...base.charter.moderators];
+    this.#extension = base.charter.head.extension;
     this.seats = new Map(base.seats);
     this.grants = new Map(base.grants);
   }
@@ -81,8 +88,14 @@ export class RosterDraft {
     else if (kind?.$case === "grant") this.#grant(kind.value);
     else if (kind?.$case === "revoke") revokeWhere(this.grants, (_, id) => id === kind.value);
     else if (kind?.$case === "forget") this.grants.delete(kind.value);
+    else if (kind?.$case === "extend") this.#extend(kind.value);
     else throw invalid("it holds a change of an unknown kind");
     this.changes.push(change);
+  }
+
+  #extend(extension: Uint8Array): void {
+    if (extension.length > MAX_HEAD_EXTENSION_BYTES) throw invalid("its extension is too large");
+    this.#extension = extension;
   }
 
   #seat(id: string): Seat {
@@ -94,7 +107,8 @@ export class RosterDraft {
     const grant = this.grants.get(token);
     const seat = toSeat({ key, name, since: this.#height, token });
     if (!grant || grant.revoked || grant.spent.length >= grant.maxUses) throw invalid("its token is not open");
-    if (!isName(name) || request.length > 32 || this.seats.has(seat.id)) throw invalid("it admits a member twice");
+    if (!isName(name) || !ID.test(request)) throw invalid("it holds a malformed admission");
+    if (this.seats.has(seat.id)) throw invalid("it admits a member twice");
     if (grant.replace === this.#signer.seat) throw forbidden("A moderator cannot admit its own replacement.");
     const replaces = grant.replace !== "" && [...this.seats.values()].some((each) => each.seat === grant.replace);
     if (this.seats.size >= MAX_MEMBERS && !replaces) {
@@ -127,7 +141,8 @@ export class RosterDraft {
       grant.issuer === this.#signer.seat &&
       grant.maxUses <= MAX_TOKEN_USES &&
       grant.spent.length === 0 &&
-      grant.replace.length <= 32 &&
+      ID.test(grant.replace) &&
+      grant.extension.length <= MAX_GRANT_EXTENSION_BYTES &&
       (grant.name === "" || isName(grant.name));
     if (!sound || this.grants.has(id)) throw invalid("it holds a malformed token");
     if (this.grants.size >= MAX_TOKENS) {
@@ -158,6 +173,7 @@ export class RosterDraft {
       link: signedHash(links.at(-1) as Signed),
       seats: seats.map(({ seat }) => seat),
       detail: sha256(detail),
+      extension: this.#extension,
     });
     const next = Charter.read({ links, head: signed("head", head), notices: [] }, charter);
     return new Roster(next, detail, name, this.seats, this.grants);

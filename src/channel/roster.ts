@@ -36,12 +36,17 @@ export function revokeWhere(grants: Map<string, Grant>, test: (grant: Grant, id:
   for (const [id, grant] of grants) if (!grant.revoked && test(grant, id)) grants.set(id, { ...grant, revoked: true });
 }
 
-/** A seat's end takes with it the tokens that it made and, unless it left freely, the token that it came in with. */
+/**
+ * A seat's end takes with it the tokens that it made. Unless it left freely, so go its ways back in: the token that it
+ * came in with, and the open ones for its name.
+ */
 export function endSeat(seats: Map<string, Seat>, grants: Map<string, Grant>, { kind, seat }: Departure): void {
   const ended = [...seats.values()].find((each) => each.seat === seat);
   if (!ended) return;
   seats.delete(ended.id);
-  revokeWhere(grants, (grant, id) => grant.issuer === seat || (kind === "removed" && id === ended.token));
+  const leadsBack = (grant: Grant, id: string): boolean =>
+    id === ended.token || (grant.name === ended.name && grant.spent.length < grant.maxUses);
+  revokeWhere(grants, (grant, id) => grant.issuer === seat || (kind === "removed" && leadsBack(grant, id)));
 }
 
 /** Immutable. */

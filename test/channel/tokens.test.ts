@@ -116,6 +116,25 @@ test("removal revokes the token that a member came in with, and a moderator's to
   await expect(join("dave", bobs)).rejects.toEqual(failure("token_revoked"));
 });
 
+test("removal revokes the open tokens for the member's name, and leaving does not", async () => {
+  const { relay, agents, alice, channels, join } = await setUp({ moderators: 2 });
+  const forName = (moderator, name) => moderator.invite({ name: `acme/team/${name}` });
+  const [carol, dave] = [await agent("carol", relay), await agent("dave", relay)];
+  const spare = { carol: await forName(channels[1], "carol"), dave: await forName(alice, "dave") };
+  await carol.join(await forName(alice, "carol"));
+  await (await dave.join(await alice.invite())).leave();
+  await alice.remove(carol.id);
+  await expect(carol.join(spare.carol)).rejects.toEqual(failure("token_revoked"));
+  const back = [await dave.join(spare.dave), await carol.join(await forName(alice, "carol"))];
+
+  const bobs = await forName(alice, "bob");
+  const replacing = await alice.invite({ name: "acme/team/bob", replace: agents[1].id });
+  const successor = await join("bob", replacing);
+  await expect(agents[1].join(bobs)).rejects.toEqual(failure("token_revoked"));
+  await expect(agents[1].join(replacing)).rejects.toEqual(failure("token_used"));
+  await expectHealthy([alice, ...back, successor]);
+});
+
 test("a moderator appointed after the token was made admits its holder", async () => {
   const { agents, alice, channels, join } = await setUp();
   const token = await alice.invite();

@@ -4,7 +4,12 @@
 /* eslint-disable */
 import { BinaryReader, BinaryWriter } from "@bufbuild/protobuf/wire";
 
-/** Who is in a channel, in which role, and which tokens are open. */
+/**
+ * Who is in a channel, in which role, and which tokens are open.
+ *
+ * A Detail can outgrow a record, so a commit carries only changes and signatures, and each reader encodes the next Link,
+ * Head and Detail itself. No field can be added to those or to their parts: later versions use the two `extension` fields.
+ */
 
 /** ECDSA P-256 with SHA-256, as r and s, over "Conclave 1 ", a label, a zero byte and the body. */
 export interface Signed {
@@ -37,6 +42,8 @@ export interface Head {
   seats: string[];
   /** The hash of the Detail. */
   detail: Uint8Array;
+  /** For later versions. Each head keeps that of the one before, unless a change replaces it. */
+  extension: Uint8Array;
 }
 
 /** Ends a seat, or the channel, in whichever epoch it lands. Label "notice". */
@@ -84,6 +91,8 @@ export interface Grant {
   /** The ids of the requests that it admitted. */
   spent: string[];
   revoked: boolean;
+  /** For later versions, which this one keeps as it came. At most 256 bytes. */
+  extension: Uint8Array;
 }
 
 export interface Detail {
@@ -119,6 +128,9 @@ export interface Change {
     /** Token ids. A token is forgotten some time after it has expired. */
     { $case: "revoke"; value: string }
     | { $case: "forget"; value: string }
+    | //
+    /** The head's new extension, of at most 16 KiB. This version applies it, but never writes it. */
+    { $case: "extend"; value: Uint8Array }
     | undefined;
 }
 
@@ -327,7 +339,7 @@ export const Link: MessageFns<Link> = {
 };
 
 function createBaseHead(): Head {
-  return { height: 0, link: new Uint8Array(0), seats: [], detail: new Uint8Array(0) };
+  return { height: 0, link: new Uint8Array(0), seats: [], detail: new Uint8Array(0), extension: new Uint8Array(0) };
 }
 
 export const Head: MessageFns<Head> = {
@@ -343,6 +355,9 @@ export const Head: MessageFns<Head> = {
     }
     if (message.detail.length !== 0) {
       writer.uint32(34).bytes(message.detail);
+    }
+    if (message.extension.length !== 0) {
+      writer.uint32(42).bytes(message.extension);
     }
     return writer;
   },
@@ -390,6 +405,14 @@ export const Head: MessageFns<Head> = {
             }
 
             message.detail = reader.bytes();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.extension = reader.bytes();
             continue;
           }
         }
@@ -653,6 +676,7 @@ function createBaseGrant(): Grant {
     replace: "",
     spent: [],
     revoked: false,
+    extension: new Uint8Array(0),
   };
 }
 
@@ -684,6 +708,9 @@ export const Grant: MessageFns<Grant> = {
     }
     if (message.revoked !== false) {
       writer.uint32(72).bool(message.revoked);
+    }
+    if (message.extension.length !== 0) {
+      writer.uint32(82).bytes(message.extension);
     }
     return writer;
   },
@@ -771,6 +798,14 @@ export const Grant: MessageFns<Grant> = {
             }
 
             message.revoked = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.extension = reader.bytes();
             continue;
           }
         }
@@ -1015,6 +1050,9 @@ export const Change: MessageFns<Change> = {
       case "forget":
         writer.uint32(50).string(message.kind.value);
         break;
+      case "extend":
+        writer.uint32(58).bytes(message.kind.value);
+        break;
     }
     return writer;
   },
@@ -1078,6 +1116,14 @@ export const Change: MessageFns<Change> = {
             }
 
             message.kind = { $case: "forget", value: reader.string() };
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.kind = { $case: "extend", value: reader.bytes() };
             continue;
           }
         }
