@@ -149,9 +149,9 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
 
   channel(nameOrId: string): Channel | undefined {
     const wanted = String(nameOrId).normalize("NFC");
-    const byId = this.#channels.byId(wanted);
-    const [first, second] = byId ? [byId] : this.channels().filter(({ name }) => name === wanted);
-    if (second) throw new ConclaveError("invalid_argument", `Several channels are called ${wanted}. Give an id.`);
+    const [first, second] = this.channels().filter(({ id, name }) => id === wanted || name === wanted);
+    if (second && !second.ended)
+      throw new ConclaveError("invalid_argument", `Several channels are called ${wanted}. Give an id.`);
     return first;
   }
 

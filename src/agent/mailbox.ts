@@ -116,7 +116,7 @@ export class Mailbox {
 
   async #isOpen(token: Token, signal: AbortSignal): Promise<boolean> {
     if (this.host.store.get(ANSWERED + token.id)) return false;
-    const channel = this.agent.channels().find(({ id }) => id === hex(token.channel));
+    const channel = this.agent.channels().find(({ id, ended }) => !ended && id === hex(token.channel));
     if (!channel) return true;
     // A seat may have ended while this agent was away, and the invitation be the way back. A channel that cannot tell,
     // as while it waits to be healed, must not hold up the other invitations.
@@ -126,7 +126,7 @@ export class Mailbox {
       () => false,
       () => true,
     );
-    return unsure || !this.agent.channels().includes(channel);
+    return unsure || channel.ended !== undefined;
   }
 
   #present({ from, token }: Received): Invitation {

@@ -72,9 +72,12 @@ export interface Agent extends EventSource<AgentEvents>, AsyncDisposable {
    * `timeout`.
    */
   join(token: string, options?: JoinOptions): Promise<Channel>;
-  /** The channels that this agent is in. Stored ones are open when `createAgent` resolves. */
+  /**
+   * The channels that this agent is in, and then those that have `ended` with messages unread. Stored ones are open when
+   * `createAgent` resolves.
+   */
   channels(): Channel[];
-  /** Throws `invalid_argument` if several channels share the name. */
+  /** The first match in `channels()`. Throws `invalid_argument` if this agent is in several channels of the name. */
   channel(nameOrId: string): Channel | undefined;
   /**
    * Invitations by name, those that came while this agent was away included. Each loop begins with all that are not

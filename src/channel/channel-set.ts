@@ -1,4 +1,4 @@
-// All the channels of one agent: opens the stored ones, founds and joins new ones, and erases those that have ended.
+// All the channels of one agent: opens the stored ones, and founds and joins new ones.
 import { randomBytes } from "node:crypto";
 import { abortable, type Deferred, deferred, ignore, nextTurn, scoped, throwIfAborted } from "../core/async.js";
 import { EMPTY, hex, utf8 } from "../core/bytes.js";
@@ -8,20 +8,19 @@ import { Credential, TokenKind } from "../core/generated/channel.js";
 import { type StoredChannel, StoredJoin } from "../core/generated/stored.js";
 import { Group } from "../mls/index.js";
 import { LiveChannel } from "./channel.js";
+import { EndedSet } from "./ended-set.js";
 import { Engine } from "./engine.js";
 import type { Host } from "./host.js";
 import { type Admitted, Joining, refusalError } from "./joining.js";
 import { expiryOf } from "./keyring.js";
 import { foundRoster } from "./roster-draft.js";
-import { Rows } from "./rows.js";
+import { foldersOf, rowsOf } from "./rows.js";
 import { ChannelState, type Seating } from "./state.js";
 import { NO_CLAIM } from "./tally.js";
 import type { Token } from "./token.js";
 import type { Channel } from "./types.js";
 
 const MAX_JOINS = 1000;
-/** Channels that have ended are kept until their last messages have been read, but only so many. */
-const MAX_ENDED = 100;
 /** How long closing waits for what is on its way to the relay. */
 const LINGER_MS = 2000;
 const TURN_MS = 2000;
@@ -38,19 +37,10 @@ interface Join {
   waiters: number;
 }
 
-function erasedUnread(channel: string): ConclaveError {
-  const advice = "Read messages() to its end to get them all.";
-  return new ConclaveError(
-    "closed",
-    `${channel} has ended for this agent, and its unread messages were erased. ${advice}`,
-  );
-}
-
 export class ChannelSet {
   /** By channel id. */
   readonly #open = new Map<string, Entry>();
-  /** By the name of their folder in the store. */
-  readonly #ended = new Map<string, Engine>();
+  readonly #ended: EndedSet;
   /** By token id. */
   readonly #joins = new Map<string, Join>();
   /** By channel id: those whose Welcome has come, and that are about to be open. */
@@ -62,38 +52,35 @@ export class ChannelSet {
   constructor(
     private readonly host: Host,
     private readonly onChannel: (channel: Channel) => void,
-  ) {}
+  ) {
+    this.#ended = new EndedSet(host);
+  }
 
   /** Opens what the store holds. Nothing runs until all of it has been read. */
   async load(): Promise<void> {
     const { host } = this;
-    const names = (prefix: string): string[] => host.store.keys(prefix).map((key) => key.slice(prefix.length));
-    const trash = names("trash/");
-    const unread = trash.some((folder) => this.#rows(folder).names("in/", { limit: 1 }).length > 0);
-    for (const folder of trash) await this.#erase(folder);
-    const entries = names("channel/").map((folder) =>
-      this.#entry(folder, ChannelState.load(this.#rows(folder), host.keys)),
+    await this.#ended.sweep();
+    const entries = foldersOf(host.store, "channel/").map((folder) =>
+      this.#entry(folder, ChannelState.load(rowsOf(host.store, folder), host.keys)),
     );
     const joinings = host.store.scan("join/").map(([, value]) => new Joining(host, parseStored(StoredJoin, value)));
     await Promise.all(entries.map(({ engine }) => engine.prepare()));
+    this.#ended.load();
     for (const entry of entries) {
       this.#open.set(entry.channel.id, entry);
       entry.engine.start(true);
     }
-    if (unread) void nextTurn().then(() => host.warn(erasedUnread("A channel")));
     for (const joining of joinings) this.#pursue(joining, nextTurn());
   }
 
+  /** The open channels, and then the ended ones that have unread messages. */
   list(): Channel[] {
-    return [...this.#open.values()].map(({ channel }) => channel);
+    return [...[...this.#open.values()].map(({ channel }) => channel), ...this.#ended.list()];
   }
 
+  /** Among the open channels. */
   byId(id: string): Channel | undefined {
     return this.#open.get(id)?.channel;
-  }
-
-  #rows(folder: string): Rows {
-    return new Rows(this.host.store, `c/${folder}/`);
   }
 
   /** Closing waits for these, so that none writes to a closed store. */
@@ -106,40 +93,18 @@ export class ChannelSet {
   #entry(folder: string, state: ChannelState): Entry {
     const engine: Engine = new Engine(this.host, state, (ending) => {
       state.rows.setGlobal(`channel/${folder}`, undefined);
-      state.rows.setGlobal(`trash/${folder}`, EMPTY);
-      engine.context.later(() => {
-        this.#open.delete(channel.id);
-        this.#ended.set(folder, engine);
-        const dispose = (name: string): void => void this.#track(nextTurn().then(() => this.#dispose(name)));
-        engine.reader.onDrained = () => dispose(folder);
-        if (ending === "left" || engine.parts.inbox.waiting === 0) dispose(folder);
-        else if (this.#ended.size > MAX_ENDED) dispose(this.#ended.keys().next().value as string);
-      });
+      engine.context.later(() => this.#open.delete(channel.id));
+      this.#ended.adopt(folder, engine, channel, ending);
     });
     const channel = new LiveChannel(engine);
     return { engine, channel };
-  }
-
-  async #dispose(folder: string): Promise<void> {
-    const engine = this.#ended.get(folder);
-    if (!this.#ended.delete(folder)) return;
-    if (engine && engine.context.ending !== "left" && engine.parts.inbox.waiting > 0) {
-      this.host.warn(erasedUnread(engine.context.state.roster.name));
-    }
-    await engine?.parts.inbox.close();
-    await this.#erase(folder).catch((error) => this.host.warn(asConclaveError(error, "storage", "Erasing failed.")));
-  }
-
-  async #erase(folder: string): Promise<void> {
-    await this.#rows(folder).purge("");
-    this.host.store.write([[`trash/${folder}`, undefined]]);
   }
 
   /** Stores a new channel, together with what `stage` adds, and starts it. */
   async #install(info: StoredChannel, seating: Seating, stage: (state: ChannelState) => void): Promise<Channel> {
     // Folders begin with the time, so that channels open in the order that they were entered.
     const folder = Date.now().toString(16).padStart(12, "0") + hex(randomBytes(4));
-    const state = ChannelState.create(this.#rows(folder), info, seating);
+    const state = ChannelState.create(rowsOf(this.host.store, folder), info, seating);
     const entry = this.#entry(folder, state);
     await entry.engine.prepare();
     throwIfAborted(this.#lifetime.signal);
@@ -155,7 +120,7 @@ export class ChannelSet {
 
   async create(name: string, receive: boolean, signal: AbortSignal | undefined): Promise<Channel> {
     const { host } = this;
-    if (this.#creating.has(name) || this.list().some((channel) => channel.name === name)) {
+    if (this.#creating.has(name) || this.list().some((channel) => channel.name === name && !channel.ended)) {
       throw new ConclaveError("name_taken", `This agent is in a channel called ${name} already. Pick another name.`);
     }
     this.#creating.add(name);
@@ -262,10 +227,7 @@ export class ChannelSet {
       Promise.allSettled(engines.map((engine) => engine.context.call(signal, (inner) => engine.settle(inner)))),
     ).catch(ignore);
     await Promise.all(engines.map((engine) => engine.close()));
-    for (const [folder, engine] of this.#ended) {
-      engine.reader.close();
-      await this.#dispose(folder);
-    }
+    await this.#ended.close();
     await Promise.all(this.#tasks);
     this.#open.clear();
   }

@@ -1,6 +1,6 @@
 // The `Channel` that users hold.
 import { abortError } from "../core/async.js";
-import { equal } from "../core/bytes.js";
+import { EMPTY, equal } from "../core/bytes.js";
 import type {
   CallOptions,
   Envelope,
@@ -18,13 +18,13 @@ import { generateKeyPair } from "../core/keys.js";
 import { parseName } from "../core/names.js";
 import { traced, tracedSend } from "../core/telemetry.js";
 import { quoted } from "../core/text.js";
-import type { Context, Ending } from "./context.js";
+import type { Context } from "./context.js";
 import type { Engine } from "./engine.js";
 import { type Seat, tokenId } from "./roster.js";
 import { MAX_TOKEN_USES } from "./roster-draft.js";
 import { forbidden } from "./signed.js";
 import { readToken, tokenLimits, writeToken } from "./token.js";
-import type { Channel, ChannelEvents, InviteOptions } from "./types.js";
+import type { Channel, ChannelEvents, Ending, InviteOptions } from "./types.js";
 
 function checkRole(role: unknown): void {
   if (role !== "moderator" && role !== "member") {
@@ -59,6 +59,10 @@ export class LiveChannel implements Channel {
 
   get fingerprint(): string {
     return this.#context.state.fingerprint;
+  }
+
+  get ended(): Ending | undefined {
+    return this.#context.ending;
   }
 
   members(): Member[] {
@@ -161,7 +165,7 @@ export class LiveChannel implements Channel {
           name,
           replace: replaced[0]?.seat ?? "",
         };
-        draft.change({ $case: "grant", value: { ...grant, spent: [], revoked: false } });
+        draft.change({ $case: "grant", value: { ...grant, spent: [], revoked: false, extension: EMPTY } });
       }, signal);
       return writeToken({
         ...limits,

@@ -1,13 +1,12 @@
 // What the parts of one channel's engine share: its state, one queue of work, and the way from memory to disk to effect.
 import { abortError, backoffMs, Condition, ignore, MAX_TIMER_MS, scoped, sleep } from "../core/async.js";
-import type { CloseReason, Gap } from "../core/conversation.js";
+import type { Gap } from "../core/conversation.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
 import { count } from "../core/telemetry.js";
-import { ChannelEmitter } from "./emitter.js";
+import { ChannelEmitter, warnOfListener } from "./emitter.js";
 import type { Host } from "./host.js";
 import type { ChannelState } from "./state.js";
-
-export type Ending = Extract<CloseReason, "removed" | "left" | "deleted">;
+import type { Ending } from "./types.js";
 
 /** How long to wait for a head that a rewound or expiring log may no longer hold, before asking again. */
 const HEAD_RECHECK_MS = 1000;
@@ -42,7 +41,7 @@ export class Context {
   ) {
     this.position = state.progress.cursor?.position ?? 0;
     this.events = new ChannelEmitter(
-      (cause) => host.warn(new ConclaveError("invalid_argument", "An event listener threw.", { cause })),
+      warnOfListener(host),
       () => void this.run(() => this.later(() => this.#announceGap())),
     );
   }

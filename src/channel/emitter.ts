@@ -1,5 +1,7 @@
 import type { Gap } from "../core/conversation.js";
+import { ConclaveError } from "../core/errors.js";
 import { Emitter } from "../core/events.js";
+import type { Host } from "./host.js";
 import type { ChannelEvents } from "./types.js";
 
 const EXPLANATIONS: Record<Gap["reason"], string> = {
@@ -9,6 +11,10 @@ const EXPLANATIONS: Record<Gap["reason"], string> = {
   diverged: "Members did not all read the same records.",
   partial: "Only the end of a large message could be read.",
 };
+
+export function warnOfListener(host: Pick<Host, "warn">): (cause: unknown) => void {
+  return (cause) => host.warn(new ConclaveError("invalid_argument", "An event listener threw.", { cause }));
+}
 
 /** A channel's events. A listener that throws is reported, and cannot end the process. */
 export class ChannelEmitter extends Emitter<ChannelEvents> {

@@ -2,8 +2,9 @@
 import { backoffMs, ignore, nextTurn, scoped, sleep } from "../core/async.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
 import type { LogRecord } from "../transport/log.js";
-import { Context, type Ending } from "./context.js";
+import { Context } from "./context.js";
 import { Door } from "./door.js";
+import { endedError } from "./ended-channel.js";
 import type { Epoch } from "./epoch.js";
 import { Fold } from "./fold.js";
 import type { Host } from "./host.js";
@@ -12,6 +13,7 @@ import { Reader } from "./reader.js";
 import { Kind } from "./records.js";
 import { Rotation } from "./rotation.js";
 import type { ChannelState } from "./state.js";
+import type { Ending } from "./types.js";
 
 /** The work that is folded in one transaction, and between two turns of the event loop, counted in bytes. */
 const STEP_COST = 512 * 1024;
@@ -29,6 +31,7 @@ export class Engine {
   readonly #door: Door;
   readonly #rotation: Rotation;
   #sinceTurn = 0;
+  #handedOver = false;
   #yieldedIn: Epoch | undefined;
 
   /** `onEnding` runs within the step that ends this member's seat. */
@@ -223,12 +226,12 @@ export class Engine {
     const { rows, roster } = context.state;
     context.ending = ending;
     rows.clear("key/");
+    // These hold the secrets of Welcomes and of joiners' reply topics.
+    rows.clear("owed/");
     rows.set("info", undefined);
-    const why = { left: "has left", removed: "was removed from", deleted: "was a member of the deleted channel" }[
-      ending
-    ];
     context.later(() => {
-      context.stop(new ConclaveError("closed", `This agent ${why} ${roster.name}.`));
+      this.#handedOver = true;
+      context.stop(endedError(ending, roster.name));
       context.events.emit("closed", ending);
     });
   }
@@ -237,6 +240,7 @@ export class Engine {
     this.context.stop(new ConclaveError("closed", "The agent is closed."));
     this.reader.close();
     await this.context.idle();
-    await this.parts.inbox.close();
+    // The inbox of a channel that has ended meanwhile is closed by whoever took it over.
+    if (!this.#handedOver) await this.parts.inbox.close();
   }
 }

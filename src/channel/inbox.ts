@@ -10,7 +10,7 @@ import { noteReceived } from "../core/telemetry.js";
 import type { Write } from "../store/store.js";
 import { idPrefix } from "./batch.js";
 import type { Context } from "./context.js";
-import { ordinal } from "./rows.js";
+import { ordinal, type Rows } from "./rows.js";
 
 /** Entries just added are kept decoded up to this size, which spares a reader that keeps up the trip to the store. */
 const MAX_FRESH_BYTES = 4 * 1024 * 1024;
@@ -48,7 +48,7 @@ export class Inbox {
   readonly #givenBlobs = new Map<number, string>();
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: Pick<Context, "host" | "later" | "warn"> & { state: { rows: Rows } }) {
     const { rows } = context.state;
     this.#given = parseStored(ReadMark, rows.get("in-mark") ?? EMPTY);
     this.#handled = { ...this.#given };
@@ -61,6 +61,11 @@ export class Inbox {
   /** The entries that wait. Each holds one message or more. */
   get waiting(): number {
     return this.#stored - this.#given.entry;
+  }
+
+  /** Whether nothing is left to give again after a crash, counting what the current step has added. */
+  get allHandled(): boolean {
+    return this.#handled.entry === this.#staged;
   }
 
   add(from: Member, batch: Batch, plaintext: Uint8Array, skip: number, blob: string): void {

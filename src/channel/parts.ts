@@ -2,7 +2,7 @@
 import type { Member } from "../core/conversation.js";
 import { Answers } from "./answers.js";
 import { Committer } from "./committer.js";
-import type { Context, Ending } from "./context.js";
+import type { Context } from "./context.js";
 import { Courier } from "./courier.js";
 import { Directory } from "./directory.js";
 import { Healer } from "./healer.js";
@@ -12,6 +12,7 @@ import { Notices } from "./notices.js";
 import { Outbox } from "./outbox.js";
 import { Pleas } from "./pleas.js";
 import type { Roster } from "./roster.js";
+import type { Ending } from "./types.js";
 
 export class Parts {
   readonly courier: Courier;

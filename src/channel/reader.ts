@@ -26,7 +26,7 @@ export class Reader {
   #sinceTurn = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, "signal" | "ending">,
     private readonly inbox: Inbox,
   ) {
     onAbort(context.signal, () => this.stir());

@@ -78,3 +78,12 @@ export class Rows {
     }
   }
 }
+
+export function rowsOf(store: Store, folder: string): Rows {
+  return new Rows(store, `c/${folder}/`);
+}
+
+/** The folders of the channels that are open, that have ended with messages left, or that are being erased. */
+export function foldersOf(store: Store, list: "channel/" | "ended/" | "trash/"): string[] {
+  return store.keys(list).map((key) => key.slice(list.length));
+}

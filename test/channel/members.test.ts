@@ -162,16 +162,6 @@ test("a member who was removed while away learns so, and can join again", async 
   await expectHealthy([channels[0], fresh]);
 });
 
-test("messages that are still unread when an ended channel is erased are reported", async () => {
-  const { agents, channels } = await group(memoryTransport(), ["alice", "bob", "carol"]);
-  await channels[0].send("last words");
-  await channels[0].delete();
-  await channels[1].sync();
-  expect(await drain(channels[2])).toEqual(["last words"]);
-  await Promise.all(agents.map((each) => each.close()));
-  expect(agents.map(({ warnings }) => warnings)).toEqual([[], [failure("closed")], []]);
-});
-
 test("keys rotate by age, each member in its own time", async () => {
   const { channels } = await group(memoryTransport(), ["alice", "bob"], {
     options: () => ({ rotateAfterSeconds: 0.2 }),

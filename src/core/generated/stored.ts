@@ -28,6 +28,16 @@ export interface StoredChannel {
   receive: boolean;
 }
 
+/** A channel in which this agent's seat has ended, and whose messages are not all handled yet. */
+export interface StoredEnding {
+  /** "removed", "left" or "deleted". */
+  reason: string;
+  epoch: number;
+  fingerprint: string;
+  /** A gap that no listener has heard of yet. */
+  gap: string;
+}
+
 export interface StoredCursor {
   position: number;
   hash: Uint8Array;
@@ -260,6 +270,85 @@ export const StoredChannel: MessageFns<StoredChannel> = {
             }
 
             message.receive = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStoredEnding(): StoredEnding {
+  return { reason: "", epoch: 0, fingerprint: "", gap: "" };
+}
+
+export const StoredEnding: MessageFns<StoredEnding> = {
+  encode(message: StoredEnding, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.reason !== "") {
+      writer.uint32(10).string(message.reason);
+    }
+    if (message.epoch !== 0) {
+      writer.uint32(16).uint32(message.epoch);
+    }
+    if (message.fingerprint !== "") {
+      writer.uint32(26).string(message.fingerprint);
+    }
+    if (message.gap !== "") {
+      writer.uint32(34).string(message.gap);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): StoredEnding {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStoredEnding();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.reason = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.epoch = reader.uint32();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.fingerprint = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.gap = reader.string();
             continue;
           }
         }

@@ -61,7 +61,7 @@ export class Actor {
     if (life.dead) return void life.agent?.close().catch(() => {});
     life.agent.on("warning", (warning) => life.dead || this.world.warned(this, warning));
     life.agent.on("channel", (channel) => this.#enter(life, channel));
-    const [stored] = life.agent.channels();
+    const stored = life.agent.channels().find(({ ended }) => !ended);
     if (stored) this.#enter(life, stored);
     else this.#endStay();
   }
