@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { type Command, Option } from "commander";
 import { ConclaveError } from "../core/errors.js";
 import { parseName } from "../core/names.js";
-import type { Agent } from "../index.js";
+import type { Agent, Channel } from "../index.js";
 import { readSecretFile } from "./arguments.js";
 import { claimName, homeOf, readSettings, type Settings, writeSettings } from "./home.js";
 import { addIdentityOptions, givenIdentityOptions, identityFromOptions } from "./identity-options.js";
@@ -100,10 +100,14 @@ function identitySettings(
   );
 }
 
+/** Each file is read once, since it may be a pipe. */
+const passphrases = new Map<string, string>();
+
 export function passphraseOf({ passphraseFile }: AgentCommandOptions): string | undefined {
-  return passphraseFile
-    ? readSecretFile(passphraseFile, "passphrase file")
-    : process.env.CONCLAVE_PASSPHRASE || undefined;
+  if (!passphraseFile) return process.env.CONCLAVE_PASSPHRASE || undefined;
+  const passphrase = passphrases.get(passphraseFile) ?? readSecretFile(passphraseFile, "passphrase file");
+  passphrases.set(passphraseFile, passphrase);
+  return passphrase;
 }
 
 /** Opens the agent that the options describe, and remembers them. Its warnings go to stderr. It is closed when the command ends. */
@@ -135,6 +139,9 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
       const { connect } = await import("../transport/connect.js");
       await (await connect(relay.address, { auth, timeoutMs: CONNECT_TIMEOUT_MS, signal })).close();
       name = claimName(folder, name);
+    } else if (folder) {
+      // Another command may have made the store since the settings were read.
+      name = readSettings(folder).name ?? name;
     }
     if (given && given !== name) throw otherName(name, given);
     const { createAgent } = await import("../index.js");
@@ -172,5 +179,8 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
     await agent.close();
     throw error;
   }
-  return agent.on("channel", remember);
+  // A home that is in no channel any more is free to follow a token to another relay.
+  const follow = (channel: Channel): void => void channel.on("closed", (reason) => reason !== "closed" && remember());
+  for (const channel of agent.channels()) follow(channel);
+  return agent.on("channel", remember).on("channel", follow);
 }

@@ -13,6 +13,13 @@ export function parseSeconds(value: string): number {
   return Number(amount) * (UNIT_SECONDS[unit] as number);
 }
 
+/** Like `parseSeconds`, for a lifetime or a wait that cannot be 0. */
+export function parsePositiveSeconds(value: string): number {
+  const seconds = parseSeconds(value);
+  if (seconds > 0) return seconds;
+  throw new InvalidArgumentError("Give a duration above 0.");
+}
+
 export function parseCount(value: string): number {
   const count = /^\d+$/.test(value.trim()) ? Number(value) : 0;
   if (count >= 1 && Number.isSafeInteger(count)) return count;

@@ -61,8 +61,8 @@ export function exitCodeOf(code: ErrorCode | "internal"): number {
 }
 
 export function printError(code: string, message: string): void {
-  // A token given in the wrong place would otherwise be quoted back, and end up in a log.
-  const safe = message.replace(/cnv_[\w-]{16,}/g, "cnv_…");
+  // A token or key given in the wrong place would otherwise be quoted back, and end up in a log.
+  const safe = message.replace(/(cnvk?_)[\w-]{16,}/g, "$1…");
   const label = paint("red", "error:", process.stderr);
   process.stderr.write(wantsJson() ? jsonLine({ error: { code, message: safe } }) : `${label} ${printable(safe)}\n`);
 }

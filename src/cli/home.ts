@@ -63,6 +63,12 @@ export function inFolder<T>(folder: string, work: () => T): T {
   }
 }
 
+/** An object holds options, whose values are text or a switch. */
+function fits(value: unknown, type: string): boolean {
+  if (typeof value !== type || value === null) return false;
+  return type !== "object" || Object.values(value as object).every((each) => /^(string|boolean)$/.test(typeof each));
+}
+
 export function readSettings(folder: string): Settings {
   const path = join(folder, "settings.json");
   if (!existsSync(path)) return {};
@@ -70,7 +76,7 @@ export function readSettings(folder: string): Settings {
   const damaged = (flaw: string): ConclaveError =>
     new ConclaveError(
       "storage",
-      `${quoted(path, 300)} ${flaw}. Mend it, or delete it and give --name and --relay again.`,
+      `${quoted(path, 300)} ${flaw}. Mend it, or delete it and give --name, --relay and the identity options again.`,
     );
   let stored: Record<string, unknown>;
   try {
@@ -87,7 +93,7 @@ export function readSettings(folder: string): Settings {
     );
   }
   for (const [field, type] of Object.entries(FIELD_TYPES)) {
-    if (field in settings && typeof settings[field] !== type) throw damaged(`needs a ${type} as "${field}"`);
+    if (field in settings && !fits(settings[field], type)) throw damaged(`has no valid "${field}"`);
   }
   return settings;
 }

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
-import { hasCode } from "../core/errors.js";
+import { ConclaveError, hasCode } from "../core/errors.js";
 import { printError, reportFailure } from "./failure.js";
 import { cleanUp, stop, stoppedWith } from "./lifetime.js";
 import { addExamples, useJson } from "./output.js";
@@ -41,6 +41,19 @@ function commandFirst(given: string[]): string[] {
   return rest;
 }
 
+/** An unset shell variable must not pass for no option, which could mean another home, no passphrase or no trust. */
+function refuseEmptyValues(command: Command): void {
+  for (const option of command.options) {
+    const key = option.attributeName();
+    if (command.getOptionValueSource(key) === "cli" && command.getOptionValue(key) === "") {
+      throw new ConclaveError(
+        "invalid_argument",
+        `${option.long} was given an empty value. Fill it in, or leave it out.`,
+      );
+    }
+  }
+}
+
 async function run(args: string[]): Promise<void> {
   const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
   const wanted = MODULES.filter(([commands]) => commands.includes(args[0] ?? ""));
@@ -51,6 +64,8 @@ async function run(args: string[]): Promise<void> {
       `${text
         .trim()
         .replace(/^error: /, "")
+        // The value of a guessed option, such as --passphrase=…, may be a secret.
+        .replace(/^(unknown option '[^=']*)=.*'/s, "$1'")
         .replace(/\s*\n/g, " ")
         .replace(/[^.)]$/, "$&.")} ${help}`,
     );
@@ -60,7 +75,10 @@ async function run(args: string[]): Promise<void> {
     .enablePositionalOptions()
     .exitOverride()
     .configureOutput({ outputError: complain })
-    .hook("preAction", (_program, command) => useJson(command.optsWithGlobals().json === true));
+    .hook("preAction", (_program, command) => {
+      useJson(command.optsWithGlobals().json === true);
+      refuseEmptyValues(command);
+    });
   addExamples(
     program,
     "conclave relay &",

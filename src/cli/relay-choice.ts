@@ -132,15 +132,19 @@ const OPTION_NAMES: Array<[RegExp, string]> = [
   [/auth\.insecure/g, "--insecure-credentials"],
   [/auth\.natsCreds/g, "--nats-creds"],
   [/auth\.token/g, "--api-key-file"],
+  [/\bmaxUses\b/g, "--uses"],
 ];
 
-/** A failure to connect or to open the store, with its cure in the command's terms. */
+/** A failure of the library, with its cure in the command's terms. */
 export function explained(failure: unknown, relay?: RelayChoice): unknown {
   if (!(failure instanceof ConclaveError)) return failure;
   const message = OPTION_NAMES.reduce((text, [name, flag]) => text.replace(name, flag), failure.message);
   const error = new ConclaveError(failure.code, message, { cause: failure });
-  if (!hasCode(failure, "unauthenticated")) return error;
-  if (/passphrase/i.test(message)) return withCure(error, "Set CONCLAVE_PASSPHRASE, or add --passphrase-file.");
+  const refused = hasCode(failure, "unauthenticated");
+  if ((refused ? /passphrase/i : /Give its passphrase/).test(message)) {
+    return withCure(error, "Set CONCLAVE_PASSPHRASE, or add --passphrase-file.");
+  }
+  if (!refused) return error;
   if (!relay?.fromToken)
     return withCure(error, "Set CONCLAVE_API_KEY, or add --api-key-file, --relay-cert or --nats-creds.");
   const address = withoutCredentials(relay.address);

@@ -1,4 +1,6 @@
+import { join } from "node:path";
 import { expect, test } from "vitest";
+import { tempDir } from "../support/processes.js";
 import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
 import { bobInChannel, CHANNEL, inTerminal, libraryAgent, take, texts } from "./support.js";
@@ -20,7 +22,7 @@ test("incoming messages leave a half-typed, wrapped line and its cursor alone", 
   expect(texts(await take(channel, 1))).toEqual([typed.replace("END", "THE-END")]);
 
   await expect
-    .poll(() => chat.lines().slice(1))
+    .poll(() => chat.lines().slice(chat.lines().findIndex((line) => line.endsWith("commands.")) + 1))
     .toEqual([
       "acme/team/alice: first",
       "acme/team/alice: \\u001b[2J\\u001b]0;title\\u0007second",
@@ -66,6 +68,15 @@ test("chat shows joins, leaves and the connection, and takes commands", async ()
   chat.type("\x04");
   expect(await chat.exited).toBe(0);
   expect(chat.raw.split("\x1b").filter((sequence) => /^\[[\d;]*m/.test(sequence))).toEqual([]);
+});
+
+test("with --json and --save, a file's path stands for its bytes", async () => {
+  const { channel, bob } = await bobInChannel();
+  await channel.send({ protocol: "raw", headers: { filename: "a.txt" }, payload: "a" });
+  const folder = tempDir();
+  const chat = bob.start("chat", CHANNEL, "--json", "--save", folder);
+  const { file, base64 } = JSON.parse(await chat.line(/"filename"/));
+  expect([file, base64]).toEqual([join(folder, "a.txt"), undefined]);
 });
 
 test("without a terminal, chat sends its input and ends", async () => {

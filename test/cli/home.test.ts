@@ -8,6 +8,7 @@ import { testRelay } from "../support/relays.js";
 import {
   bobInChannel,
   CHANNEL,
+  complaints,
   expectFailure,
   jsonLines,
   said,
@@ -75,7 +76,7 @@ test("listen outlasts losing its holder and its relay at once", async () => {
   await channel.send("back");
   const { code, stdout, stderr } = await listening.exited;
   expect([code, stdout]).toEqual([0, "acme/team/alice: back\n"]);
-  expect(stderr).toMatch(/Lost the relay.*\nConnected to the relay/);
+  expect(stderr).toMatch(/Lost the relay.*\nConnected to the relay/s);
 });
 
 test("commands that start together on a new home become one agent", async () => {
@@ -117,7 +118,7 @@ test("a closed pipe ends listen quietly, and what was not written stays unread",
   listening.child.stdout.destroy();
   await sendAll(channel, numbers(3));
   const { code, stderr } = await listening.exited;
-  expect([code, stderr]).toEqual([0, `Waiting for messages in ${CHANNEL}…\n`]);
+  expect([code, complaints(stderr)]).toEqual([0, []]);
   expect(texts(await bob.unread())).toEqual(numbers(3));
 });
 

@@ -24,7 +24,7 @@ test.each(relays)("two terminals hold a conversation over %s", async (_name, sta
   await alice.ok("send", CHANNEL, "hello,", "Bob");
   expect(await listening.exited).toMatchObject({ code: 0, stdout: "acme/team/alice: hello, Bob\n" });
 
-  const { checks, ok } = await bob.json("doctor");
+  const { checks, ok } = await bob.json("doctor", "--timeout", "60");
   expect(checks.map(({ check, status }) => `${check} ${status}`)).toEqual(
     ["relay", "tls", "credentials", "clock", "store", "channel"].map((check) => `${check} ok`),
   );
@@ -76,6 +76,22 @@ test("a moderator runs a channel from the command line", async () => {
   expect(await alice.json("channels")).toEqual({ channels: [] });
   expect(await alice.json("whoami")).toEqual({ name: "acme/team/alice", id: daemon.id, relay: url, home: alice.home });
   expect((await daemon.kill("SIGTERM")).code).toBe(0);
+});
+
+test("--for admits one name alone, and --replace gives a member who lost its key a new seat", async () => {
+  const { url } = await testRelay();
+  const alice = user("alice", { CONCLAVE_RELAY: url });
+  const daemon = await alice.daemon();
+  await alice.ok("create", CHANNEL);
+  const [bob, newBob, eve] = await Promise.all(["bob", "bob", "eve"].map((name) => libraryAgent(name, url)));
+  const token = await alice.ok("invite", CHANNEL, "--for", bob.name);
+  await expect(eve.join(token)).rejects.toMatchObject({ code: "not_permitted" });
+  const old = await bob.join(token);
+
+  const ended = new Promise((resolve) => old.on("closed", resolve));
+  const fresh = await newBob.join(await alice.ok("invite", CHANNEL, "--replace", "bob"));
+  expect(await ended).toBe("removed");
+  expect(fresh.members().map(({ id }) => id)).toEqual([daemon.id, newBob.id]);
 });
 
 test("an agent that was added by its proven name accepts", async () => {

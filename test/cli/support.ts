@@ -94,12 +94,12 @@ export async function take(channel, count) {
   return messages;
 }
 
+/** The lines of stderr, less the notes about waiting that a busy machine brings out. */
+export const complaints = (stderr) => stderr.split("\n").filter((line) => line && !/…("})?$/.test(line));
+
 /** A failure must end with one line that gives the cause and the cure. */
 export function expectFailure({ code, stdout, stderr }, exitCode, pattern) {
-  const lines = stderr
-    .trimEnd()
-    .split("\n")
-    .filter((line) => !line.endsWith("…"));
+  const lines = complaints(stderr);
   expect({ code, stdout, lines }).toEqual({ code: exitCode, stdout: "", lines: [expect.stringMatching(pattern)] });
   expect(lines[0]).toMatch(/^error: /);
 }
@@ -168,3 +168,7 @@ export function inTerminal(who, args, { cols = 100, rows = 30, env = {} } = {}) 
 }
 
 export const socketOf = (who) => join(who.home, "run", "socket");
+
+/** What `doctor --json` found, by check. */
+export const statuses = ({ stdout }) =>
+  Object.fromEntries(JSON.parse(stdout).checks.map(({ check, status }) => [check, status]));

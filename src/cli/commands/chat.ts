@@ -125,8 +125,7 @@ async function chat(wanted: string, options: AgentCommandOptions & { save?: stri
   const home = new HomeClient(options).on("event", (event) => {
     if (event.event === "status") connected = event.status === "connected";
   });
-  const [channel] = (await home.call("channels", { channel: wanted })).channels;
-  await new Chat(home, channel as ChannelInfo, await home.open()).run(options.save, connected);
+  await new Chat(home, await home.channel(wanted), await home.open()).run(options.save, connected);
 }
 
 export function register(program: Command): void {

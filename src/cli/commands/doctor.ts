@@ -8,7 +8,7 @@ import { openStore } from "../../store/open.js";
 import { isLoopback, parseAddress } from "../../transport/address.js";
 import { connect } from "../../transport/connect.js";
 import { type AgentCommandOptions, passphraseOf } from "../agent-options.js";
-import { parseSeconds } from "../arguments.js";
+import { parsePositiveSeconds } from "../arguments.js";
 import { describeError, exitCodeOf } from "../failure.js";
 import { homeOf, readSettings, type Settings } from "../home.js";
 import { homeCommand } from "../home-command.js";
@@ -183,6 +183,6 @@ async function doctor(options: DoctorOptions): Promise<void> {
 
 export function register(program: Command): void {
   homeCommand(program, "doctor", "check the relay, TLS, credentials, clock, store and channels", "conclave doctor")
-    .option("--timeout <duration>", "how long to wait for the relay", parseSeconds, 5)
+    .option("--timeout <duration>", "how long to wait for the relay", parsePositiveSeconds, 5)
     .action(doctor);
 }

@@ -2,8 +2,8 @@
 import { Argument, type Command } from "commander";
 import type { Role } from "../../index.js";
 import type { AgentCommandOptions } from "../agent-options.js";
-import { parseSeconds } from "../arguments.js";
-import { homeCommand, useHome } from "../home-command.js";
+import { parsePositiveSeconds } from "../arguments.js";
+import { homeCommand, useHome, useProvenHome } from "../home-command.js";
 import { describeMembers } from "../messages/display.js";
 import { noteIfSlow, print, report } from "../output.js";
 
@@ -18,8 +18,7 @@ async function add(
   names: string[],
   options: AgentCommandOptions & { timeout: number },
 ): Promise<void> {
-  const home = useHome(options);
-  await home.open();
+  const home = await useProvenHome(options);
   const adding = home.call("add", { channel, names, timeoutMs: options.timeout * 1000 });
   const result = await noteIfSlow(
     "Waiting for the invited agents to accept. Their invitations outlast this command.",
@@ -46,7 +45,7 @@ export function register(program: Command): void {
     "invite agents by their proven names",
     "conclave add general acme/team/bob --secret-file team.secret",
   )
-    .option("--timeout <duration>", "how long to wait until they are in", parseSeconds, 60)
+    .option("--timeout <duration>", "how long to wait until they are in", parsePositiveSeconds, 60)
     .action(add);
   homeCommand(
     program,

@@ -6,7 +6,7 @@ import { type Command, InvalidArgumentError } from "commander";
 import { ignore, scoped, sleep } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import type { AgentCommandOptions } from "../agent-options.js";
-import { parseSeconds } from "../arguments.js";
+import { parsePositiveSeconds } from "../arguments.js";
 import { homeCommand, useHome } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import type { HomeClient } from "../local/home-client.js";
@@ -26,7 +26,6 @@ interface SendOptions extends AgentCommandOptions {
   contentType?: string;
   header?: Array<[name: string, value: string]>;
   replyTo?: string;
-  thread?: string;
   timeout?: number;
 }
 
@@ -38,8 +37,8 @@ function addHeader(text: string, headers: SendOptions["header"] = []): SendOptio
 
 /** A message with the options applied. Each has an id, so that sending it again to a new holder cannot double it. */
 function compose(options: SendOptions, content: Pick<Outgoing, "text" | "base64">, filename?: string): Outgoing {
-  const { id = randomUUID(), protocol, contentType, header = [], replyTo, thread = replyTo } = options;
-  const named = Object.entries({ filename, "reply-to": replyTo, thread }).filter(
+  const { id = randomUUID(), protocol, contentType, header = [], replyTo } = options;
+  const named = Object.entries({ filename, "reply-to": replyTo, thread: replyTo }).filter(
     (entry): entry is [string, string] => entry[1] !== undefined,
   );
   return { id, protocol, contentType, headers: Object.fromEntries([...named, ...header]), ...content };
@@ -101,7 +100,7 @@ async function sendFile(home: HomeClient, channel: string, path: string, options
 
 async function sendLines(home: HomeClient, wanted: string, options: SendOptions): Promise<void> {
   // A mistake in the channel's name shows before anything is typed.
-  const channel = (await home.call("channels", { channel: wanted })).channels[0]?.id ?? wanted;
+  const channel = (await home.channel(wanted)).id;
   if (process.stdin.isTTY) note("Each line is sent as a message. End with Ctrl-D.");
   try {
     for await (const lines of textLines(addAbortSignal(stopSignal(), process.stdin))) {
@@ -148,11 +147,14 @@ export function register(program: Command): void {
   )
     .option("--file <path>", 'send these bytes as one message; "-" is stdin')
     .option("--reply-to <id>", "the message that this one answers")
-    .option("--thread <id>", "the first message of its thread (default: --reply-to)")
     .option("--header <name=value>", "add a header; may be repeated", addHeader)
     .option("--protocol <tag>", 'the protocol tag (default: "raw")')
     .option("--content-type <type>", "the payload's media type")
     .option("--id <id>", "the message's id: a repeat is sent once")
-    .option("--timeout <duration>", "how long to wait for the relay to confirm (default: for ever)", parseSeconds)
+    .option(
+      "--timeout <duration>",
+      "how long to wait for the relay to confirm (default: for ever)",
+      parsePositiveSeconds,
+    )
     .action(send);
 }

@@ -2,15 +2,17 @@
 import { type Command, Option } from "commander";
 import { sleep } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
+import { parseName } from "../../core/names.js";
 import type { Role } from "../../index.js";
 import type { AgentCommandOptions } from "../agent-options.js";
-import { addTokenOptions, parseCount, parseSeconds, readToken, type TokenOptions } from "../arguments.js";
-import { homeCommand, useHome } from "../home-command.js";
+import { addTokenOptions, parseCount, parsePositiveSeconds, readToken, type TokenOptions } from "../arguments.js";
+import { homeCommand, useHome, useProvenHome } from "../home-command.js";
 import { stopSignal } from "../lifetime.js";
 import type { HomeClient } from "../local/home-client.js";
 import { joinWithToken } from "../local/joining.js";
 import { describeEvent } from "../messages/display.js";
 import { note, print, report, wantsJson } from "../output.js";
+import { explained } from "../relay-choice.js";
 
 /** Expiry and revocation raise no event, so the token's state is asked for. */
 const POLL_MS = 250;
@@ -27,23 +29,24 @@ interface InviteOptions extends AgentCommandOptions {
 async function invite(wanted: string, options: InviteOptions): Promise<void> {
   const { uses: maxUses, ttl, role, for: name, replace } = options;
   const home = useHome(options);
-  const { token } = await home.call("invite", {
-    channel: wanted,
-    maxUses,
-    ttlSeconds: Math.ceil(ttl),
-    role,
-    name,
-    replace,
-  });
+  const channel = options.wait ? (await home.channel(wanted)).id : wanted;
+  const { token } = await home
+    .call("invite", { channel, maxUses, ttlSeconds: Math.ceil(ttl), role, name, replace })
+    .catch((error: unknown) => {
+      throw explained(error);
+    });
   print({ token }, token);
-  if (options.wait) return untilUsed(home, wanted, token);
+  if (options.wait) return untilUsed(home, channel, token);
   if (process.stdout.isTTY && !wantsJson()) {
     note('Its holder runs "conclave join TOKEN", and gets in when a moderator next runs any conclave command.');
   }
 }
 
 async function untilUsed(home: HomeClient, channel: string, token: string): Promise<void> {
-  home.on("event", (event) => event.event === "joined" && report(event, describeEvent(event)));
+  home.on(
+    "event",
+    (event) => event.event === "joined" && event.channelId === channel && report(event, describeEvent(event)),
+  );
   note('Waiting for someone to run "conclave join" with this token…');
   for (;;) {
     const { state } = await home.call("token", { channel, token });
@@ -81,8 +84,8 @@ async function join(
 }
 
 async function accept(channel: string, options: AgentCommandOptions & { timeout: number }): Promise<void> {
-  const home = useHome(options);
-  await home.open();
+  parseName(channel, "channel name");
+  const home = await useProvenHome(options);
   note(`Waiting for an invitation to ${channel}, and then for a moderator to admit this agent…`);
   const joined = await home.call("accept", { channel, timeoutMs: options.timeout * 1000 });
   report(joined, `Joined ${joined.name}.`);
@@ -97,7 +100,7 @@ export function register(program: Command): void {
     "conclave invite general --uses 10 --ttl 7d > team.token",
   )
     .option("--uses <count>", "how many agents may join with it", parseCount, 1)
-    .option("--ttl <duration>", "how long it lasts", parseSeconds, 3600)
+    .option("--ttl <duration>", "how long it lasts", parsePositiveSeconds, 3600)
     .addOption(
       new Option("--role <role>", "the role of those who join").choices(["moderator", "member"]).default("member"),
     )
@@ -116,7 +119,7 @@ export function register(program: Command): void {
       "conclave join cnv_… --name acme/team/bob",
     ),
   )
-    .option("--timeout <duration>", "how long to wait for a moderator", parseSeconds, 60)
+    .option("--timeout <duration>", "how long to wait for a moderator", parsePositiveSeconds, 60)
     .option("--no-receive", "only send or moderate: keep no messages")
     .action(join);
   homeCommand(
@@ -125,6 +128,6 @@ export function register(program: Command): void {
     'accept an invitation from "conclave add"',
     "conclave accept acme/team/general --secret-file team.secret",
   )
-    .option("--timeout <duration>", "how long to wait", parseSeconds, 60)
+    .option("--timeout <duration>", "how long to wait", parsePositiveSeconds, 60)
     .action(accept);
 }

@@ -4,7 +4,7 @@ import { abortable, type Deferred, deferred } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { History } from "../local/history.js";
 import type { HomeClient } from "../local/home-client.js";
-import type { ChannelInfo, GapEvent, MessageRecord } from "../local/protocol.js";
+import type { GapEvent, MessageRecord } from "../local/protocol.js";
 import type { HistoryEntry, Params } from "../local/requests.js";
 import { Shelf } from "../local/shelf.js";
 import { describeFile, textOf } from "../messages/display.js";
@@ -18,7 +18,7 @@ const MAX_ID_LENGTH = 256;
 /** Without `--keep-history`, threads are read from this many recent messages, in memory. */
 const RECENT_ENTRIES = 1000;
 
-export interface Delivery {
+interface Delivery {
   entries: HistoryEntry[];
   gaps: GapEvent[];
   /** Must be called once: the messages count as read only if they were `delivered`. */
@@ -43,12 +43,8 @@ export class Mailbox {
       : new History(new Shelf(), RECENT_ENTRIES);
   }
 
-  async channel(wanted: string, signal: AbortSignal): Promise<ChannelInfo> {
-    return (await this.home.call("channels", { channel: wanted }, signal)).channels[0] as ChannelInfo;
-  }
-
   async send(wanted: string, text: string, replyTo: string | undefined, signal: AbortSignal): Promise<HistoryEntry> {
-    const { name: channel, id: channelId } = await this.channel(wanted, signal);
+    const { name: channel, id: channelId } = await this.home.channel(wanted, signal);
     const id = randomUUID();
     const thread = replyTo === undefined ? id : await this.#threadOf(channelId, replyTo);
     const headers: Record<string, string> = replyTo === undefined ? {} : { "reply-to": replyTo, thread };
@@ -101,12 +97,12 @@ export class Mailbox {
   }
 
   async thread(wanted: string, id: string, limit: number, signal: AbortSignal): Promise<HistoryEntry[]> {
-    const channelId = (await this.channel(wanted, signal)).id;
+    const channelId = (await this.home.channel(wanted, signal)).id;
     return latest(await this.#history.recall({ channelId, thread: await this.#threadOf(channelId, id), limit }));
   }
 
   async search(wanted: string | undefined, query: string, limit: number, signal: AbortSignal): Promise<HistoryEntry[]> {
-    const channelId = wanted === undefined ? undefined : (await this.channel(wanted, signal)).id;
+    const channelId = wanted === undefined ? undefined : (await this.home.channel(wanted, signal)).id;
     return latest(await this.#history.recall({ channelId, words: query.split(/\s+/).filter(Boolean), limit }));
   }
 

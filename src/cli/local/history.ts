@@ -1,7 +1,9 @@
 import { nextTurn } from "../../core/async.js";
 import type { Write } from "../../store/store.js";
 import type { HistoryEntry, Params } from "./requests.js";
-import { decodeItem, encodeItem, numberedKey, type Shelf } from "./shelf.js";
+import { decodeItem, encodeItem, lastNumber, numberedKey, type Shelf } from "./shelf.js";
+
+const ENTRY = "entry/";
 
 const folded = (text: string): string => text.normalize("NFKC").toLowerCase();
 
@@ -18,11 +20,11 @@ export class History {
   async remember(entries: HistoryEntry[]): Promise<void> {
     if (entries.length === 0) return;
     const store = await this.#shelf.open();
-    let last = Number(store.keys("", { limit: 1, reverse: true })[0] ?? 0);
+    let last = lastNumber(store, ENTRY);
     const writes: Write[] = [];
     for (const entry of entries) {
-      writes.push([numberedKey(++last), encodeItem(entry)]);
-      if (last > this.#capacity) writes.push([numberedKey(last - this.#capacity), undefined]);
+      writes.push([numberedKey(ENTRY, ++last), encodeItem(entry)]);
+      if (last > this.#capacity) writes.push([numberedKey(ENTRY, last - this.#capacity), undefined]);
     }
     store.write(writes);
   }
@@ -40,8 +42,8 @@ export class History {
     };
     // A message that came again after a crash is stored twice, and shown once.
     const found = new Map<string, HistoryEntry>();
-    for (let at = Number(store.keys("", { limit: 1, reverse: true })[0] ?? 0); at > 0 && found.size < limit; at--) {
-      const bytes = store.get(numberedKey(at));
+    for (let at = lastNumber(store, ENTRY); at > 0 && found.size < limit; at--) {
+      const bytes = store.get(numberedKey(ENTRY, at));
       if (!bytes) break;
       const entry = decodeItem<HistoryEntry>(bytes);
       if (matches(entry)) found.set(`${entry.channelId}:${entry.from.id}:${entry.id}`, entry);

@@ -12,7 +12,7 @@ import { atExit, stopSignal } from "../lifetime.js";
 import { noteIfSlow } from "../output.js";
 import { otherRelay, sameRelay, withoutCredentials } from "../relay-choice.js";
 import { connectToHolder, HolderGone, type Link } from "./link.js";
-import { type Hello, type HomeEvent, socketPath } from "./protocol.js";
+import { type ChannelInfo, type Hello, type HomeEvent, socketPath } from "./protocol.js";
 import type { Method, Params } from "./requests.js";
 import type { Results } from "./service.js";
 
@@ -71,6 +71,11 @@ export class HomeClient extends Emitter<{ event: [event: HomeEvent] }> {
         await link.lost;
       }
     }
+  }
+
+  /** The channel that a user means, once it has caught up. */
+  async channel(wanted: string, signal?: AbortSignal): Promise<ChannelInfo> {
+    return (await this.call("channels", { channel: wanted }, signal)).channels[0] as ChannelInfo;
   }
 
   /** Each new holder tells the connection's state. Only a change is passed on. */

@@ -1,6 +1,6 @@
 // What the process that holds a home does for commands: its own, and those that come through the socket.
 import { channelHealth, storedBytes, tokenState } from "../../agent/inspect.js";
-import { ignore, scoped } from "../../core/async.js";
+import { ignore, scoped, sleep } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { Emitter } from "../../core/events.js";
 import { parseName } from "../../core/names.js";
@@ -14,9 +14,11 @@ import { type Batch, Unread } from "./unread.js";
 
 /** How long a command waits to catch up before it goes on with what it knows. */
 const SYNC_MS = 10_000;
+/** A healing needs another member, who answers at once or is not online. */
+const HEALING_MS = 2000;
 const HISTORY_ENTRIES = 50_000;
 
-export interface Caller {
+interface Caller {
   /** The same object for all calls of one client. */
   client: object;
   signal: AbortSignal;
@@ -48,6 +50,14 @@ function envelopeOf({ protocol = "raw", contentType, headers, text, base64 = "" 
   return { protocol, contentType, headers, payload: text ?? Buffer.from(base64, "base64") };
 }
 
+function caughtUp(channel: Channel, signal: AbortSignal): Promise<void> {
+  async function foundHealing(): Promise<void> {
+    do await sleep(HEALING_MS, signal);
+    while (channelHealth(channel).state !== "healing");
+  }
+  return Promise.race([channel.sync({ signal }), foundHealing()]);
+}
+
 function acceptInvitation(agent: Agent, wanted: string, timeoutMs: number, stop: AbortSignal): Promise<Channel> {
   const name = parseName(wanted, "channel name");
   const onTimeout = (): ConclaveError =>
@@ -57,7 +67,7 @@ function acceptInvitation(agent: Agent, wanted: string, timeoutMs: number, stop:
     );
   return scoped({ signals: [stop], timeoutMs, onTimeout }, async (signal) => {
     const joined = agent.channel(name);
-    if (joined) return joined;
+    if (joined && !joined.ended) return joined;
     for await (const invitation of agent.invitations({ signal })) {
       if (invitation.channel === name) return invitation.accept({ timeoutMs, signal });
     }
@@ -82,7 +92,8 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
       if (status !== "closed") this.emit("event", { event: "status", status });
     });
     agent.on("channel", (channel) => this.#follow(channel));
-    for (const channel of agent.channels()) this.#follow(channel);
+    // What is left of an earlier stay in a channel is read first.
+    for (const channel of [...agent.channels().filter(({ ended }) => ended), ...this.#open()]) this.#follow(channel);
   }
 
   start(): Promise<void> {
@@ -100,7 +111,7 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
 
   /** Admits the join requests that are waiting, as far as that is possible in a short time. */
   admitWaiting(signal: AbortSignal): Promise<void> {
-    const moderated = this.agent.channels().filter((channel) => this.#roleIn(channel) === "moderator");
+    const moderated = this.#open().filter((channel) => this.#roleIn(channel) === "moderator");
     return this.#catchUp(moderated, signal);
   }
 
@@ -111,7 +122,7 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
 
   readonly #handlers: Handlers = {
     channels: async ({ channel }, { signal }) => {
-      const chosen = (): Channel[] => (channel === undefined ? this.agent.channels() : [this.#find(channel)]);
+      const chosen = (): Channel[] => (channel === undefined ? this.#open() : [this.#find(channel)]);
       await this.#catchUp(chosen(), signal);
       return { channels: chosen().map((each) => this.#describe(each)) };
     },
@@ -207,12 +218,16 @@ export class Service extends Emitter<{ event: [event: HomeEvent] }> {
   async #catchUp(channels: Channel[], stop: AbortSignal): Promise<void> {
     if (!this.connected) return;
     await scoped({ signals: [stop], timeoutMs: SYNC_MS }, (signal) =>
-      Promise.allSettled(channels.map((channel) => channel.sync({ signal }))),
+      Promise.allSettled(channels.map((channel) => caughtUp(channel, signal))),
     ).catch(ignore);
   }
 
+  #open(): Channel[] {
+    return this.agent.channels().filter(({ ended }) => !ended);
+  }
+
   #find(wanted: string): Channel {
-    return findChannel(this.agent.channels(), wanted);
+    return findChannel(this.#open(), wanted);
   }
 
   async #current(wanted: string, signal: AbortSignal): Promise<Channel> {

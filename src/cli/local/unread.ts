@@ -6,11 +6,12 @@
 import { isUtf8 } from "node:buffer";
 import { Condition, ignore, nextTurn, scoped, throwIfAborted } from "../../core/async.js";
 import { view } from "../../core/bytes.js";
+import type { ReceiveOptions } from "../../core/conversation.js";
 import { ConclaveError, hasCode } from "../../core/errors.js";
 import type { Channel, Message } from "../../index.js";
 import type { Store } from "../../store/store.js";
 import { type GapEvent, type MessageRecord, receiptOf } from "./protocol.js";
-import { decodeItem, encodeItem, numberedKey, type Shelf } from "./shelf.js";
+import { decodeItem, encodeItem, lastNumber, numberedKey, type Shelf } from "./shelf.js";
 
 const MAX_BATCH = 256;
 /** A batch ends with the message that takes it past this size. */
@@ -19,6 +20,10 @@ const BATCH_BYTES = 4 * 2 ** 20;
 const MAX_TEXT_BYTES = 8 * 2 ** 20;
 const MAX_GAPS = 16;
 const LONG_READ_MS = 3_600_000;
+const MESSAGES = "message/";
+const GAPS = "gaps";
+
+const prefixOf = (channelId: string): string => `${MESSAGES}${channelId}/`;
 
 interface Held {
   record: MessageRecord;
@@ -27,10 +32,12 @@ interface Held {
 }
 
 /** A channel's share. It outlasts the channel until it is empty. */
-export interface Queue {
+interface Queue {
   readonly name: string;
   readonly id: string;
   channel?: Channel;
+  /** Earlier stays in the channel, whose unread messages come first. */
+  readonly earlier: Channel[];
   /** Fires when the channel ends or the home closes, to end a long read. */
   waiting?: AbortController;
   hasEnded?: boolean;
@@ -56,6 +63,14 @@ function toRecord(channel: Channel, message: Message): MessageRecord {
   return { channel: channel.name, channelId: channel.id, id, from, sentAt, protocol, contentType, headers, ...content };
 }
 
+async function receiveInOrder({ earlier }: Queue, channel: Channel, options: ReceiveOptions): Promise<Message[]> {
+  for (; earlier[0]; earlier.shift()) {
+    const messages = await earlier[0].receive({ max: options.max, timeoutMs: 0 });
+    if (messages.length > 0) return messages;
+  }
+  return channel.receive(options);
+}
+
 export class Unread {
   readonly #shelf: Shelf;
   readonly #queues = new Map<string, Queue>();
@@ -73,17 +88,20 @@ export class Unread {
     const store = await this.#shelf.open();
     this.#store = store;
     // One look for each channel: "~" sorts after all of its keys.
-    for (let [first] = store.scan("", { limit: 1 }); first; ) {
+    for (let [first] = store.scan(MESSAGES, { limit: 1 }); first; ) {
       const { channel, channelId } = decodeItem<MessageRecord>(first[1]);
       this.#unshelve(this.#queueOf(channel, channelId));
-      [first] = store.scan("", { after: `${channelId}/~`, limit: 1 });
+      [first] = store.scan(MESSAGES, { after: `${prefixOf(channelId)}~`, limit: 1 });
     }
+    const gaps = store.get(GAPS);
+    for (const gap of gaps ? decodeItem<GapEvent[]>(gaps) : []) this.noteGap(gap);
   }
 
   track(channel: Channel): void {
     const waiting = new AbortController();
     const queue = this.#queueOf(channel.name, channel.id);
-    Object.assign(queue, { channel, waiting, hasEnded: false, failure: undefined });
+    if (queue.channel && !queue.failure) queue.earlier.push(queue.channel);
+    Object.assign(queue, { channel, waiting, hasEnded: channel.ended !== undefined, failure: undefined });
     channel.on("closed", () => {
       if (queue.channel === channel) queue.hasEnded = true;
       waiting.abort();
@@ -100,7 +118,9 @@ export class Unread {
 
   /** The channels that are open, or that have ended and may have messages left. */
   queues(): Queue[] {
-    return [...this.#queues.values()].filter((queue) => queue.held.length > 0 || (queue.channel && !queue.failure));
+    return [...this.#queues.values()].filter(
+      ({ held, gaps, channel, failure }) => held.length + gaps.length > 0 || (channel && !failure),
+    );
   }
 
   /** The queue with this id, even if it has ended. */
@@ -170,9 +190,9 @@ export class Unread {
         queue,
         queue.held.flatMap(({ record, key }) => (key ? [] : record)),
       );
-      // The library erases an ended channel when it closes, with whatever is unread in it.
+      // Once an ended channel has been read to its end, the library erases it.
       for (const { channel } = queue; channel && queue.hasEnded && !queue.failure; ) {
-        const messages = await channel.receive({ timeoutMs: 0 });
+        const messages = await receiveInOrder(queue, channel, { timeoutMs: 0 });
         if (messages.length === 0) break;
         await this.#shelve(
           queue,
@@ -180,15 +200,22 @@ export class Unread {
         );
       }
     }
+    await this.#shelveGaps(queues.flatMap(({ gaps }) => gaps));
     await this.#shelf.close();
+  }
+
+  /** The library tells of a gap once, and the command that heard it may have been about another channel. */
+  async #shelveGaps(gaps: GapEvent[]): Promise<void> {
+    if (gaps.length === 0 && !this.#store?.get(GAPS)) return;
+    (await this.#shelf.open()).write([[GAPS, gaps.length > 0 ? encodeItem(gaps) : undefined]], { flush: true });
   }
 
   async #shelve({ id }: Queue, records: MessageRecord[]): Promise<void> {
     if (records.length === 0) return;
     const store = await this.#shelf.open();
-    const last = Number(store.keys(`${id}/`, { limit: 1, reverse: true })[0]?.slice(id.length + 1) ?? 0);
+    const last = lastNumber(store, prefixOf(id));
     const writes = records.map(
-      (record, index) => [`${id}/${numberedKey(last + index + 1)}`, encodeItem(record)] as const,
+      (record, index) => [numberedKey(prefixOf(id), last + index + 1), encodeItem(record)] as const,
     );
     store.write(writes, { flush: true });
   }
@@ -196,7 +223,7 @@ export class Unread {
   /** Fills an empty queue with its oldest messages on the shelf. They stay there until they are acknowledged. */
   #unshelve(queue: Queue): void {
     let bytes = 0;
-    for (const key of this.#store?.keys(`${queue.id}/`, { limit: MAX_BATCH }) ?? []) {
+    for (const key of this.#store?.keys(prefixOf(queue.id), { limit: MAX_BATCH }) ?? []) {
       const item = this.#store?.get(key);
       if (!item || bytes > 4 * BATCH_BYTES) break;
       bytes += item.length;
@@ -205,7 +232,7 @@ export class Unread {
   }
 
   #queueOf(name: string, id: string): Queue {
-    const queue = this.#queues.get(id) ?? { name, id, held: [], gaps: [] };
+    const queue = this.#queues.get(id) ?? { name, id, earlier: [], held: [], gaps: [] };
     this.#queues.set(id, queue);
     return queue;
   }
@@ -218,8 +245,7 @@ export class Unread {
     // A channel that has ended gives what it has left, and no more.
     const isLast = queue.hasEnded;
     const wait = isLast ? { timeoutMs: 0 } : { timeoutMs, signal: queue.waiting?.signal };
-    queue.reading = channel
-      .receive({ max: Math.min(max, MAX_BATCH), ...wait })
+    queue.reading = receiveInOrder(queue, channel, { max: Math.min(max, MAX_BATCH), ...wait })
       .then(
         (messages) => {
           queue.held.push(...messages.map((message) => ({ record: toRecord(channel, message) })));
