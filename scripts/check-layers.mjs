@@ -10,28 +10,30 @@ const LAYERS = {
   core: [],
   mls: ["core"],
   identity: ["core"],
-  store: ["core"],
+  sqlite: ["core"],
+  store: ["core", "sqlite"],
   transport: ["core"],
   channel: BELOW_CHANNEL,
   session: [...BELOW_CHANNEL, "channel"],
   agent: [...BELOW_CHANNEL, "channel", "session"],
   ".": [...BELOW_CHANNEL, "channel", "session", "agent"],
-  relay: ["core", "transport", "identity"],
+  relay: ["core", "sqlite", "transport", "identity"],
   slim: ["core", "mls", "identity"],
 };
 /** These may import core/, the helpers in adapter/ and the package's public entry points. */
 const ADAPTERS = ["adapter", "http", "mcp", "a2a", "acp", "map", "bridge", "cli"];
-/** What the command may import beyond that: it diagnoses, keeps stores beside the agent's, and serves a SLIM API. */
+/** What the command may import beyond that: it diagnoses, certifies, keeps stores beside the agent's, and serves a SLIM API. */
 const FOR_CLI = [
   "slim/generated/channel_manager.ts",
   "agent/inspect.ts",
+  "identity/issuing.ts",
   "store/open.ts",
   "store/store.ts",
   "transport/address.ts",
   "transport/connect.ts",
 ];
 /** Libraries that one folder alone may import. */
-const CONFINED = { "ts-mls": "mls" };
+const CONFINED = { "ts-mls": "mls", libsql: "sqlite" };
 
 const COMMENT = /^\s*(?:\/\*[\s\S]*?\*\/|\/\/.*)/gm;
 const IMPORT = /^(?:import|export)\s[^;"]*?\bfrom\s+"([^"]+)"|^import\s+"([^"]+)"|\bimport\(\s*"([^"]+)"/gm;

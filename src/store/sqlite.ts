@@ -1,59 +1,79 @@
-import { resolve } from "node:path";
-import type Database from "libsql";
+import { backoffMs, sleep } from "../core/async.js";
 import { view } from "../core/bytes.js";
+import { hasCode } from "../core/errors.js";
+import { type Connection, release, type Statement, scalar, transaction } from "../sqlite/connection.js";
+import { damaged, explain, subjectOf } from "../sqlite/failures.js";
+import { openFile, type SqliteFile } from "../sqlite/open.js";
 import { keyRange, storeClosed } from "./common.js";
-import { acquire, type Connection, FORMAT_VERSION, release, scalar, storeFile } from "./database.js";
 import { emptyJournal, zeroUnusedSpace } from "./erase.js";
-import { damaged, storageError, subjectOf } from "./failures.js";
+import { storeFile } from "./file.js";
 import { newProtection, type Protection, recallProtection } from "./protection.js";
 import type { Store, Write } from "./store.js";
 
 /** The journal is emptied once writing has paused for this long, and under steady writing at the longer interval. */
 const QUIET_MS = 1000;
 const MAX_JOURNAL_AGE_MS = 60_000;
+const LOCK_ATTEMPTS = 4;
 
-// Columns are read as blobs: libsql aborts the process on text that is not UTF-8, which a damaged file may hold.
 const KEY = "CAST(key AS BLOB)";
 const VALUE = "CAST(value AS BLOB)";
 const RANGE = "FROM entries WHERE key >= ? AND key < ? ORDER BY key";
 
 export async function openSqliteStore(dataDir: string, passphrase: string | undefined): Promise<Store> {
-  const file = storeFile(resolve(dataDir));
+  const file = storeFile(dataDir);
   const db = await acquire(file);
   try {
-    return new SqliteStore(db, file, await protectionOf(db, file, passphrase));
+    if (scalar(db, "SELECT quick_check = 'ok' FROM pragma_quick_check(1, 'file')") !== 1) throw damaged(file);
+    return new SqliteStore(db, file, ...(await protectionOf(db, file, passphrase)));
   } catch (error) {
     release(db);
-    throw storageError(file, error);
+    throw explain(file, error);
   }
 }
 
-async function protectionOf(db: Connection, file: string, passphrase: string | undefined): Promise<Protection> {
+/** Two that start at the same instant can each block the other, so each tries a few times. */
+async function acquire(file: SqliteFile): Promise<Connection> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return openFile(file);
+    } catch (error) {
+      if (!hasCode(error, "locked") || attempt === LOCK_ATTEMPTS) throw error;
+    }
+    await sleep(backoffMs(attempt, 10));
+  }
+}
+
+/** For a store that has never been written to, this gives the header that it is yet to get. */
+async function protectionOf(
+  db: Connection,
+  file: SqliteFile,
+  passphrase: string | undefined,
+): Promise<[Protection, newHeader?: Uint8Array]> {
   const stored = scalar(db, `SELECT ${VALUE} FROM header`) as Buffer | undefined;
   if (stored) {
     const protection = await recallProtection(stored, passphrase, subjectOf(file));
-    if (protection) return protection;
+    if (protection) return [protection];
   }
   if (stored || scalar(db, "SELECT 1 FROM entries LIMIT 1")) throw damaged(file);
-  const [protection, header] = await newProtection(passphrase);
-  db.prepare("INSERT INTO header VALUES (?)").run([view(header)]);
-  return protection;
+  return newProtection(passphrase);
 }
 
 class SqliteStore implements Store {
   readonly persistent = true;
   readonly #db: Connection;
-  readonly #file: string;
+  readonly #file: SqliteFile;
   readonly #protection: Protection;
-  /** Arguments are always bound as an array: libsql aborts the process on a lone Buffer. */
-  readonly #statements: Record<"get" | "scan" | "keys" | "keysReversed" | "put" | "delete", Database.Statement>;
+  readonly #statements: Record<"get" | "scan" | "keys" | "keysReversed" | "put" | "delete", Statement>;
+  /** Stored with the first write, so that a start which fails before it leaves the folder free for any passphrase. */
+  #newHeader: Uint8Array | undefined;
   #cleaning: { timer: NodeJS.Timeout; latest: number } | undefined;
   #closed = false;
 
-  constructor(db: Connection, file: string, protection: Protection) {
+  constructor(db: Connection, file: SqliteFile, protection: Protection, newHeader?: Uint8Array) {
     this.#db = db;
     this.#file = file;
     this.#protection = protection;
+    this.#newHeader = newHeader;
     this.#statements = {
       get: db.prepare(`SELECT ${VALUE} FROM entries WHERE key = ?`).raw(),
       scan: db.prepare(`SELECT ${KEY}, ${VALUE} ${RANGE} LIMIT ?`).raw(),
@@ -94,18 +114,19 @@ class SqliteStore implements Store {
     this.#guarded(() => {
       const db = this.#db;
       try {
-        // Rewriting the version makes sure that there is a commit to sync, which carries all earlier ones with it.
-        db.exec(
-          flush ? `PRAGMA store.synchronous = FULL; BEGIN; PRAGMA store.user_version = ${FORMAT_VERSION}` : "BEGIN",
-        );
-        for (const [key, value] of writes) {
-          if (value === undefined) this.#statements.delete.run([key]);
-          else this.#statements.put.run([key, view(this.#protection.seal(key, value))]);
-        }
-        db.exec("COMMIT");
+        if (flush) db.exec("PRAGMA file.synchronous = FULL");
+        transaction(db, () => {
+          // Rewriting the version makes sure that there is a commit to sync, which carries all earlier ones with it.
+          if (flush) db.exec(`PRAGMA file.user_version = ${this.#file.version}`);
+          if (this.#newHeader) db.prepare("INSERT INTO header VALUES (?)").run([view(this.#newHeader)]);
+          for (const [key, value] of writes) {
+            if (value === undefined) this.#statements.delete.run([key]);
+            else this.#statements.put.run([key, view(this.#protection.seal(key, value))]);
+          }
+        });
+        this.#newHeader = undefined;
       } finally {
-        if (db.inTransaction) db.exec("ROLLBACK");
-        if (flush) db.exec("PRAGMA store.synchronous = NORMAL");
+        if (flush) db.exec("PRAGMA file.synchronous = NORMAL");
         this.#cleanSoon();
       }
     });
@@ -124,7 +145,7 @@ class SqliteStore implements Store {
         release(this.#db);
       }
     } catch (error) {
-      throw storageError(this.#file, error);
+      throw explain(this.#file, error);
     }
   }
 
@@ -133,7 +154,7 @@ class SqliteStore implements Store {
     try {
       return work();
     } catch (error) {
-      throw storageError(this.#file, error);
+      throw explain(this.#file, error);
     }
   }
 

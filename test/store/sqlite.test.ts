@@ -1,8 +1,9 @@
 import { spawnSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { attach, release } from "../../src/sqlite/connection.js";
 import { openStore } from "../../src/store/open.js";
 import { built, run, start, tempDir } from "../support/processes.js";
 
@@ -17,6 +18,12 @@ async function filled(passphrase = undefined) {
   store.write(Array.from({ length: 200 }, (_, n) => [`k/${n}`, Buffer.from(`value ${n};`.repeat(20))]));
   store.close();
   return { dataDir, file: join(dataDir, "agent.db") };
+}
+
+/** What a program prints when no file may grow past this many blocks. */
+function limited(blocks, ...command) {
+  const args = ["-c", `ulimit -f ${blocks} && exec "$@"`, "sh", process.execPath, ...command];
+  return spawnSync("sh", args, { encoding: "utf8" }).stdout;
 }
 
 function edit(file, change) {
@@ -54,6 +61,29 @@ describe("files", () => {
     const newer = edit(file, (bytes) => bytes.fill(2, 63, 64));
     await expect(openStore({ dataDir })).rejects.toMatchObject({ code: "unsupported_version" });
     expect(everything(dataDir).equals(newer)).toBe(true);
+  });
+
+  test.each([
+    ["only its journal says so", ""],
+    ["its journal holds later writes", "PRAGMA file.wal_checkpoint(TRUNCATE); DELETE FROM entries"],
+    [
+      "its schema is beyond this SQLite",
+      `PRAGMA writable_schema = ON; UPDATE file.sqlite_schema SET sql = 'CREATE TABLE header novel' WHERE name = 'header';
+       PRAGMA file.wal_checkpoint(TRUNCATE)`,
+    ],
+  ])("that a newer release left when it was killed keep their bytes and modes if %s", async (_, more) => {
+    const { dataDir: source, file } = await filled();
+    const dataDir = join(tempDir(), "it's ?a%20#copy");
+    const db = attach(file);
+    db.exec(`DELETE FROM entries WHERE key = 'k/1'; PRAGMA file.user_version = 2; ${more}`);
+    cpSync(source, dataDir, { recursive: true });
+    release(db);
+    const paths = () => [dataDir, ...readdirSync(dataDir).map((name) => join(dataDir, name))];
+    for (const path of paths()) chmodSync(path, 0o755);
+    const before = everything(dataDir);
+    await expect(openStore({ dataDir })).rejects.toMatchObject({ code: "unsupported_version" });
+    expect(paths().map(mode)).toEqual([0o755, 0o755, 0o755]);
+    expect(everything(dataDir).equals(before)).toBe(true);
   });
 });
 
@@ -113,6 +143,19 @@ describe("a passphrase", () => {
     await expect(openStore({ dataDir, passphrase: "late" })).rejects.toThrow("created without a passphrase");
   });
 
+  test.each([
+    ["mistyped", undefined],
+    [undefined, "meant"],
+  ])("%s on a start that stores nothing leaves the folder free for %s", async (first, passphrase) => {
+    const dataDir = tempDir();
+    (await openStore({ dataDir, passphrase: first })).close();
+    const store = await openStore({ dataDir, passphrase });
+    store.write([["a", Buffer.from("in clear")]]);
+    store.close();
+    expect(everything(dataDir).includes("in clear")).toBe(passphrase === undefined);
+    await expect(openStore({ dataDir, passphrase: first })).rejects.toThrow(/passphrase/);
+  });
+
   test("binds each value to its key", async () => {
     const { dataDir, file } = await filled("secret");
     edit(file, (bytes) => Buffer.from(bytes.toString("latin1").replaceAll("k/199", "k/19x"), "latin1"));
@@ -149,6 +192,18 @@ describe("erasure", () => {
     const again = await openStore({ dataDir });
     expect(again.scan("")).toHaveLength(live.size);
     again.close();
+  });
+
+  test("holds for a backup that SQLite made, which has another kind of journal and stray copies of rows", async () => {
+    const [{ file }, dataDir] = [await filled(), tempDir()];
+    const db = attach(file);
+    db.exec(`VACUUM file INTO '${join(dataDir, "agent.db")}'`);
+    release(db);
+    const store = await openStore({ dataDir });
+    store.write([["k/7", undefined]]);
+    expect(readdirSync(dataDir)).toEqual(["agent.db", "agent.db-wal"]);
+    store.close();
+    expect(everything(dataDir).includes("value 7;")).toBe(false);
   });
 
   test("the journal is emptied soon after writing stops", async () => {
@@ -208,10 +263,24 @@ describe("failures", () => {
     expect(refusals).toBeGreaterThan(50);
   });
 
+  test("a disk that fills up during close gives storage, and the lock is given up all the same", async () => {
+    const dataDir = tempDir();
+    const file = join(dataDir, "agent.db");
+    const store = await openStore({ dataDir });
+    store.write(Array.from({ length: 300 }, (_, n) => [`k/${n}`, Buffer.alloc(3000, "x")]));
+    store.close();
+    // A stain in the unused middle of each of the table's pages gives `close` more to write than the limit allows.
+    edit(file, (bytes) => {
+      for (let page = 4096; page < bytes.length; page += 4096) if (bytes[page] === 0x0d) bytes[page + 500] = 1;
+      return bytes;
+    });
+    const { closing, reopening } = JSON.parse(limited(100, built("test/programs/store-closer.mjs"), dataDir));
+    expect([closing, reopening]).toEqual([expect.stringMatching(/^storage: .*free space/), "opened"]);
+  });
+
   test("a disk that takes no more gives storage, and keeps every earlier write", async () => {
     const dataDir = tempDir();
-    const limited = ['ulimit -f 2000 && exec "$@"', "sh", process.execPath, WRITER, dataDir, "1000", "50000"];
-    const { stdout } = spawnSync("sh", ["-c", ...limited], { encoding: "utf8" });
+    const stdout = limited(2000, WRITER, dataDir, "1000", "50000");
     const { code, message, written } = JSON.parse(stdout.trim().split("\n").at(-1));
     expect(code).toBe("storage");
     expect(message).toContain(join(dataDir, "agent.db"));

@@ -1,10 +1,12 @@
 // Every statement that the relay's log runs.
-import type Database from "libsql";
 import { view } from "../../core/bytes.js";
+import { type Connection, release, type Statement, transaction } from "../../sqlite/connection.js";
+import { explain } from "../../sqlite/failures.js";
+import { openFile, type SqliteFile } from "../../sqlite/open.js";
 import type { LogRecord } from "../../transport/log.js";
 import type { QueuedRecord } from "../../transport/record-queue.js";
 import { weightOf } from "../../transport/records.js";
-import { closeFile, explain, openFile } from "./file.js";
+import { logFile } from "./file.js";
 
 export interface OwnedRecord extends QueuedRecord {
   readonly owner: string;
@@ -41,13 +43,13 @@ const blobOf = (topic: string): Buffer => Buffer.from(topic, "hex");
 
 /** Each method throws `storage` on failure, and a write that fails has changed nothing. */
 export class Tables {
-  readonly #file: string;
-  readonly #db: Database.Database;
-  readonly #statements = new Map<keyof typeof SQL, Database.Statement>();
+  readonly #file: SqliteFile;
+  readonly #db: Connection;
+  readonly #statements = new Map<keyof typeof SQL, Statement>();
 
-  constructor(file: string) {
-    this.#file = file;
-    this.#db = openFile(file);
+  constructor(path: string) {
+    this.#file = logFile(path);
+    this.#db = openFile(this.#file);
   }
 
   bounds(): { expiredThrough: number; lastPosition: number } {
@@ -119,10 +121,14 @@ export class Tables {
   }
 
   close(): void {
-    closeFile(this.#db);
+    try {
+      release(this.#db);
+    } catch {
+      // Every commit is synced, so closing has nothing left to lose.
+    }
   }
 
-  #prepared(name: keyof typeof SQL): Database.Statement {
+  #prepared(name: keyof typeof SQL): Statement {
     const statement = this.#statements.get(name) ?? this.#db.prepare(SQL[name]);
     this.#statements.set(name, statement);
     return statement;
@@ -142,13 +148,7 @@ export class Tables {
 
   #transaction(work: () => void): void {
     try {
-      try {
-        this.#db.exec("BEGIN");
-        work();
-        this.#db.exec("COMMIT");
-      } finally {
-        if (this.#db.inTransaction) this.#db.exec("ROLLBACK");
-      }
+      transaction(this.#db, work);
     } catch (error) {
       throw explain(this.#file, error);
     }

@@ -4,23 +4,34 @@ import { quoted } from "../core/text.js";
 /** SQLite's primary result codes. */
 const SQLITE = { error: 1, busy: 5, corrupt: 11, full: 13, notADatabase: 26 };
 
-export function subjectOf(file: string): string {
-  return `The store ${quoted(file, 1000)}`;
+/** A file, as errors speak of it. */
+export interface NamedFile {
+  /** Absolute. */
+  readonly path: string;
+  /** Such as "The store". */
+  readonly title: string;
+  /** Who else may hold the file, and what to do then. */
+  readonly rival: string;
 }
 
-export function damaged(file: string, cause?: unknown): ConclaveError {
-  const message = `${subjectOf(file)} is damaged. Restore its folder from a backup, or start afresh in a new one.`;
-  return new ConclaveError("storage", message, { cause });
+export function subjectOf({ title, path }: NamedFile): string {
+  return `${title} ${quoted(path, 1000)}`;
 }
 
-/** Explains an error of SQLite or of the file system. */
-export function storageError(file: string, cause: unknown): ConclaveError {
+export function damaged(file: NamedFile, cause?: unknown): ConclaveError {
+  const advice = "Restore its folder from a backup, or start afresh in a new one.";
+  return new ConclaveError("storage", `${subjectOf(file)} is damaged, or is another kind of file. ${advice}`, {
+    cause,
+  });
+}
+
+/** Explains an error of SQLite or of the file system, as `locked` or `storage`. */
+export function explain(file: NamedFile, cause: unknown): ConclaveError {
   if (cause instanceof ConclaveError) return cause;
   const { code, rawCode = 0 } = cause as { code?: string; rawCode?: number };
   const result = rawCode & 0xff;
   if (result === SQLITE.busy) {
-    const message = `${subjectOf(file)} is in use by another agent. Close that one, or give each its own dataDir.`;
-    return new ConclaveError("locked", message, { cause });
+    return new ConclaveError("locked", `${subjectOf(file)} is in use by ${file.rival}`, { cause });
   }
   // Our statements are fixed, so a plain error means that the tables are not what they were.
   if ([SQLITE.corrupt, SQLITE.notADatabase, SQLITE.error].includes(result)) return damaged(file, cause);
