@@ -2,8 +2,9 @@ import { ignore } from "../core/async.js";
 import { connect } from "../transport/connect.js";
 import type { Log } from "../transport/log.js";
 import { MemoryLog } from "../transport/memory.js";
-import type { Backend, RelayLogger } from "./context.js";
-import type { Settings } from "./options.js";
+import type { Backend } from "./context.js";
+import type { RationedLogger } from "./logger.js";
+import type { Settings } from "./settings.js";
 
 const NATS_TIMEOUT_MS = 10_000;
 
@@ -20,8 +21,8 @@ function plain(kind: Backend["kind"], log: Log): Backend {
 }
 
 /** Opens the store that the settings name, and loads only its driver. */
-export async function openBackend(settings: Settings, logger: RelayLogger): Promise<Backend> {
-  const { dataDir, nats, natsAuth, retentionSeconds, maxBytes, limits, signal } = settings;
+export async function openBackend(settings: Settings, rationed: RationedLogger): Promise<Backend> {
+  const { dataDir, nats, natsAuth, retentionSeconds, maxBytes, limits, logger, signal } = settings;
   if (nats) {
     // $CONCLAVE_API_KEY is a key to a relay, and must not go to NATS by default.
     const auth = { ...natsAuth, token: natsAuth?.token ?? "" };
@@ -36,7 +37,7 @@ export async function openBackend(settings: Settings, logger: RelayLogger): Prom
       retentionSeconds,
       maxBytes,
       maxBytesPerOwner: limits.storedBytes,
-      onFailure: ({ code, message }) => logger.error({ code }, message),
+      onFailure: ({ code, message }) => rationed.error({ code }, message),
     });
     return {
       ...plain("sqlite", log),

@@ -1,13 +1,6 @@
 import type { ErrorCode } from "../core/errors.js";
 import type { Log } from "../transport/log.js";
-
-/** Takes the relay's log lines. A pino logger fits. No line holds a credential, a topic or a record. */
-export interface RelayLogger {
-  debug(fields: object, message: string): void;
-  info(fields: object, message: string): void;
-  warn(fields: object, message: string): void;
-  error(fields: object, message: string): void;
-}
+import type { RationedLogger } from "./logger.js";
 
 /** The log behind a relay. */
 export interface Backend {
@@ -44,5 +37,5 @@ export class Stats {
 export interface Context {
   readonly backend: Backend;
   readonly stats: Stats;
-  readonly logger: RelayLogger;
+  readonly logger: RationedLogger;
 }

@@ -6,6 +6,7 @@ import { ignore } from "../core/async.js";
 import { ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";
 import { HTTP2_SETTINGS, HTTP2_WINDOW_BYTES, MAX_FRAME_BYTES } from "../transport/grpc/protocol.js";
+import { type StreamHandler, screened } from "./screen.js";
 
 const SERVER_OPTIONS = {
   "grpc.enable_channelz": 0,
@@ -16,6 +17,8 @@ const SERVER_OPTIONS = {
   "grpc.keepalive_timeout_ms": 60_000,
   "grpc.max_connection_idle_ms": 30_000,
 };
+/** Authenticated or not. Further ones are dropped. */
+const MAX_SOCKETS = 50_000;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 /** A restart brings every client back at once. The system may cap this lower. */
 const ACCEPT_BACKLOG = 4096;
@@ -30,6 +33,20 @@ class TlsCredentials extends ServerCredentials {
   _equals(other: ServerCredentials): boolean {
     return other === this;
   }
+}
+
+/**
+ * The HTTP/2 server inside a gRPC server, and its handler of requests. They are private, but grpc-js offers no other way
+ * to set the flow-control windows or to see a request before it does. Its version is pinned for this.
+ */
+function internalsOf(grpc: Server): [Http2Server, StreamHandler] {
+  const { http2Servers } = grpc as unknown as { http2Servers?: Map<Http2Server, unknown> };
+  const [http2] = http2Servers?.keys() ?? [];
+  const [serve, another] = http2?.listeners("stream") ?? [];
+  if (http2 && serve && !another) return [http2, serve as StreamHandler];
+  const message =
+    "The relay cannot run on this version of @grpc/grpc-js. Install the one that agent-conclave asks for.";
+  throw new ConclaveError("unsupported_version", message);
 }
 
 /** Resolves with the port. */
@@ -53,13 +70,12 @@ export class Listener {
   readonly #sockets = new Set<Socket>();
   #closed: Promise<void> | undefined;
 
-  constructor(tls: SecureContextOptions | undefined, maxSockets: number) {
+  constructor(tls: SecureContextOptions | undefined, maxSockets = MAX_SOCKETS) {
     const injector = this.grpc.createConnectionInjector(
       tls ? new TlsCredentials(tls) : ServerCredentials.createInsecure(),
     );
-    // grpc-js has no option for a server's flow-control windows. Its version is pinned, and a test checks them.
-    const { http2Servers } = this.grpc as unknown as { http2Servers: Map<Http2Server, unknown> };
-    this.#http2 = [...http2Servers.keys()][0] as Http2Server;
+    const [http2, serve] = internalsOf(this.grpc);
+    this.#http2 = http2.off("stream", serve).on("stream", screened(serve));
     this.#http2.updateSettings(HTTP2_SETTINGS);
     this.#http2.on("session", (session) => session.setLocalWindowSize(HTTP2_WINDOW_BYTES));
     this.#tcp = createServer({ noDelay: true }, (socket) => {

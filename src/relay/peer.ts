@@ -10,14 +10,7 @@ import type {
   ServerFrame,
   SubscribeRequest,
 } from "../core/generated/relay.js";
-import {
-  CALL_WINDOW,
-  LINK_STATUS,
-  MAX_FRAME_ITEMS,
-  PROTOCOL_VERSION,
-  pack,
-  REFUSAL_CODES,
-} from "../transport/grpc/protocol.js";
+import { CALL_WINDOW, LINK_STATUS, PROTOCOL_VERSION, pack, REFUSAL_CODES } from "../transport/grpc/protocol.js";
 import type { LogEvent } from "../transport/log.js";
 import { checkAppend, checkTopic, RECORD_OVERHEAD_BYTES, totalWeight, weightOf } from "../transport/records.js";
 import type { Context } from "./context.js";
@@ -25,8 +18,9 @@ import { Echoes } from "./echoes.js";
 import { Outbox } from "./outbox.js";
 import type { Tenant } from "./tenants.js";
 
-/** A frame that could not be decoded is `undefined`. */
-export type LinkCall = ServerDuplexStream<{ frame: ClientFrame | undefined }, ServerFrame>;
+/** A frame, or the rule that it broke. */
+export type Received = ClientFrame | string;
+export type LinkCall = ServerDuplexStream<Received, ServerFrame>;
 
 interface Subscription {
   readonly topic: string;
@@ -42,6 +36,10 @@ const ENDED = new ConclaveError("closed", "The link or the subscription has ende
 
 function violation(rule: string): ConclaveError {
   return new ConclaveError("invalid_argument", `The client broke the protocol: ${rule}.`);
+}
+
+export function stopping(): ConclaveError {
+  return new ConclaveError("unavailable", "The relay is stopping.");
 }
 
 /** Ends a call with the gRPC status that stands for the error. */
@@ -70,9 +68,13 @@ export class Peer {
     this.#tenant = tenant;
     this.#context = context;
     this.#outbox = new Outbox((frame, done) => call.write(frame, done));
-    call.on("data", ({ frame }: { frame: ClientFrame | undefined }) => this.#receive(frame));
+    call.on("data", (frame: Received) => this.#receive(frame));
     call.on("end", () => this.#endIfDone());
-    call.on("cancelled", () => this.end());
+    // This comes at the end of every call. Until then a client that reads nothing keeps our last frames in memory.
+    call.once("cancelled", () => {
+      this.end();
+      tenant.disconnect();
+    });
   }
 
   /** Takes no more requests, and ends the link once those under way are answered. */
@@ -82,13 +84,12 @@ export class Peer {
     this.#endIfDone();
   }
 
-  /** Frees at once all that the link holds. */
+  /** Frees at once all that the link holds, but for what has been written. */
   end(error?: ConclaveError): void {
     if (this.#ending.signal.aborted) return;
     this.#ending.abort(ENDED);
     for (const id of this.#subscriptions.keys()) this.#unsubscribe(id);
     this.#outbox.close();
-    this.#tenant.disconnect();
     if (error) endCall(this.#call, error);
     else if (!this.#call.destroyed) this.#call.end();
     this.ended.resolve();
@@ -96,15 +97,14 @@ export class Peer {
 
   #endIfDone(): void {
     if (this.#pendingWeight > 0) return;
-    if (this.#draining) this.end(new ConclaveError("unavailable", "The relay is stopping."));
+    if (this.#draining) this.end(stopping());
     else if (this.#call.readableEnded && this.#subscriptions.size === 0) this.end();
   }
 
-  #receive(frame: ClientFrame | undefined): void {
+  #receive(frame: Received): void {
     if (this.#ending.signal.aborted) return;
     try {
-      if (!frame) throw violation("a frame could not be decoded");
-      if (frame.requests.length > MAX_FRAME_ITEMS) throw violation("a frame holds too many requests");
+      if (typeof frame === "string") throw violation(frame);
       if (!this.#greeted) this.#greet(frame.version);
       else if (frame.requests.length === 0) this.#outbox.pong();
       for (const request of frame.requests) this.#handle(request);
@@ -132,7 +132,6 @@ export class Peer {
     switch (body?.$case) {
       case "append": {
         const { topic, records } = body.value;
-        if (records.length > MAX_FRAME_ITEMS) throw violation("an append holds too many records");
         this.#answer(id, totalWeight(records), this.#append(id, body.value), () => this.#echoes.forget(topic, id));
         break;
       }
@@ -172,7 +171,10 @@ export class Peer {
     );
   }
 
-  /** A failure that is no verdict on the request ends the link instead, so that the client tries again. */
+  /**
+   * A failure that is no verdict on the request, such as a refusal of the relay's own login to NATS, ends the link
+   * instead, so that the client tries again.
+   */
   #refusal(cause: unknown): RelayEvent["body"] {
     const error = asConclaveError(cause, "unavailable", "The relay's log failed.");
     if (this.#ending.signal.aborted) return undefined;

@@ -1,12 +1,14 @@
-import { ignore, throwIfAborted } from "../core/async.js";
+import { throwIfAborted } from "../core/async.js";
 import { formatUrl } from "../transport/address.js";
 import { openGate } from "./auth/gate.js";
 import { openBackend } from "./backend.js";
-import { type RelayLogger, Stats } from "./context.js";
+import { Stats } from "./context.js";
 import { Health } from "./health.js";
 import { Listener } from "./listener.js";
-import { type RelayOptions, settingsOf } from "./options.js";
+import { RationedLogger } from "./logger.js";
+import type { RelayOptions } from "./options.js";
 import { RelayService } from "./service.js";
+import { settingsOf } from "./settings.js";
 
 /** A running relay. */
 export interface Relay extends AsyncDisposable {
@@ -14,14 +16,13 @@ export interface Relay extends AsyncDisposable {
   readonly url: string;
   /** Where `/healthz` and `/metrics` are, if `metricsPort` was given. */
   readonly metricsUrl: string | undefined;
-  /** Stops accepting, answers the appends under way, sends the clients away and closes the store, within 5 s. */
+  /** Stops accepting, answers the appends under way, sends the clients away and closes the store, within 5 s. May be repeated. */
   close(): Promise<void>;
 }
 
 const HOUSEKEEPING_MS = 1000;
 const DRAIN_MS = 3000;
 const GOODBYE_MS = 1000;
-const SILENT: RelayLogger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 function urlOf(scheme: string, host: string, port: number): string {
   if (host === "0.0.0.0") return formatUrl(scheme, "127.0.0.1", port);
@@ -31,16 +32,17 @@ function urlOf(scheme: string, host: string, port: number): string {
 /**
  * Starts a relay, and resolves once it listens. Rejects with `invalid_argument` (an option or a file), `unavailable`
  * (the port is taken, or NATS does not answer), `locked`, `storage` or `unsupported_version` (the data folder),
- * `unauthenticated` or `not_permitted` (NATS refuses), or `aborted`.
+ * `unauthenticated`, `not_permitted` or `untrusted` (the login to NATS), or `aborted`.
  */
 export async function startRelay(options: RelayOptions = {}): Promise<Relay> {
   const settings = settingsOf(options);
-  const { host, metricsHost, metricsPort, logger = SILENT } = settings;
+  const { host, metricsHost, metricsPort, logger } = settings;
   throwIfAborted(settings.signal);
   const gate = await openGate(settings, logger);
-  const listener = new Listener(gate.tls, settings.maxSockets);
-  const backend = await openBackend(settings, logger);
-  const context = { backend, logger, stats: new Stats() };
+  const listener = new Listener(gate.tls);
+  const rationed = new RationedLogger(logger);
+  const backend = await openBackend(settings, rationed);
+  const context = { backend, logger: rationed, stats: new Stats() };
   const service = new RelayService(listener.grpc, context, gate, settings.limits);
   const serving = (): boolean => service.serving;
   const health = new Health(listener.grpc, serving);
@@ -50,6 +52,7 @@ export async function startRelay(options: RelayOptions = {}): Promise<Relay> {
     service.review();
     backend.tidy();
     health.update();
+    rationed.renew();
   }, HOUSEKEEPING_MS);
   let monitor: { port: number; close(): Promise<void> } | undefined;
 

@@ -2,11 +2,11 @@ import type { Server } from "@grpc/grpc-js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import { ClientFrame, ServerFrame } from "../core/generated/relay.js";
 import { FrameWriter } from "../transport/grpc/frame-writer.js";
-import { LINK_PATH } from "../transport/grpc/protocol.js";
+import { LINK_PATH, MAX_FRAME_ITEMS } from "../transport/grpc/protocol.js";
 import type { Gate } from "./auth/gate.js";
 import type { Grant } from "./auth/grant.js";
 import type { Context } from "./context.js";
-import { endCall, type LinkCall, Peer } from "./peer.js";
+import { endCall, type LinkCall, Peer, type Received, stopping } from "./peer.js";
 import { type Limits, Tenants } from "./tenants.js";
 
 /** A short outage is waited out. After a longer one, the clients may do better at another relay. */
@@ -19,11 +19,16 @@ function serialize(frame: ServerFrame): Buffer {
   return writer as unknown as Buffer;
 }
 
-function deserialize(bytes: Buffer): { frame: ClientFrame | undefined } {
+/** Items are counted here, because frames queue once they are decoded, and an empty record is two bytes on the wire. */
+function deserialize(bytes: Buffer): Received {
   try {
-    return { frame: ClientFrame.decode(bytes) };
+    const frame = ClientFrame.decode(bytes);
+    let records = 0;
+    for (const { body } of frame.requests) if (body?.$case === "append") records += body.value.records.length;
+    if (Math.max(frame.requests.length, records) <= MAX_FRAME_ITEMS) return frame;
+    return `a frame holds more than ${MAX_FRAME_ITEMS} requests or records`;
   } catch {
-    return { frame: undefined };
+    return "a frame could not be decoded";
   }
 }
 
@@ -104,10 +109,6 @@ export class RelayService {
     this.#context.logger.warn({ ...fields, code: error.code, reason }, error.message);
     return error;
   }
-}
-
-function stopping(): ConclaveError {
-  return new ConclaveError("unavailable", "The relay is stopping.");
 }
 
 function storeLost(): ConclaveError {

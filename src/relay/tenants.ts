@@ -1,19 +1,5 @@
 import { ConclaveError } from "../core/errors.js";
-
-/** What each principal may use of one relay. Past a limit the answer is `overloaded`. `Infinity` lifts it. */
-export interface RelayLimits {
-  /** Default 2,500, or 10,000 on a relay without authentication. */
-  connections?: number;
-  /** Topics followed at once, over all connections. Default 50,000, or 200,000 without authentication. */
-  topics?: number;
-  /**
-   * A record counts as its length plus 256. Bursts of two seconds' worth pass. Default 512 MiB, or no limit without
-   * authentication.
-   */
-  appendBytesPerSecond?: number;
-  /** With `dataDir` only. Default a quarter of `maxBytes`, or all of it without authentication. */
-  storedBytes?: number;
-}
+import type { RelayLimits } from "./options.js";
 
 export type Limits = Required<RelayLimits>;
 

@@ -32,6 +32,11 @@ export function isLoopback(host: string): boolean {
   return family === 0 ? host.toLowerCase() === "localhost" : LOOPBACK.check(host, family === 6 ? "ipv6" : "ipv4");
 }
 
+/** A URL has an IPv6 address in brackets, and a socket takes it without. */
+export function withoutBrackets(host: string): string {
+  return host.replace(/^\[(.*)\]$/, "$1");
+}
+
 export function formatUrl(scheme: string, host: string, port: number): string {
   return `${scheme}://${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
@@ -66,7 +71,7 @@ function parseEndpoint(text: string, refuse: (flaw: string) => never): Endpoint 
     if (url.username || url.password) refuse("credentials belong in auth.token or $CONCLAVE_API_KEY");
     if (url.pathname.length > 1 || url.search || url.hash) refuse("nothing may follow the port");
   }
-  const host = url.hostname.replace(/^\[|\]$/g, "").toLowerCase();
+  const host = withoutBrackets(url.hostname).toLowerCase();
   const port = url.port === "" ? defaultPort : Number(url.port);
   return { transport, secure: scheme === "grpcs" || scheme === "tls", host, port, url: formatUrl(scheme, host, port) };
 }

@@ -41,6 +41,16 @@ describe.runIf(hasNats)("logging in to NATS", () => {
     await expect(connected(url, { natsCreds: `${natsCreds}.missing` })).rejects.toThrow("cannot be read");
   });
 
+  test("to an account with a lower limit than the server's keeps records within it", async () => {
+    const { config, creds } = operatorSetUp({ payload: 20_000 });
+    const natsCreds = join(tempDir(), "user.creds");
+    writeFileSync(natsCreds, creds());
+    const [log, topic] = [await connected((await startNats({ config })).url, { natsCreds }), newTopic()];
+    expect(log.maxRecordBytes).toBeLessThan(20_000);
+    await log.append(topic, padded(["a"], log.maxRecordBytes));
+    expect(await follow(log, topic).until("a")).toEqual(["a"]);
+  });
+
   test("that stops working refuses calls at once, and recovers with a fresh token", async () => {
     const server = await startNats({ config: "authorization { token: first }" });
     let token = "first";

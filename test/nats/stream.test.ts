@@ -1,9 +1,25 @@
-import { describe, expect, test } from "vitest";
+import { connect } from "node:net";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { provision } from "../../src/transport/nats/provision.js";
 import { connected, newTopic } from "../support/logs.js";
 import { hasNats, natsAdmin, startNats } from "../support/nats.js";
 import { follow, numbered, padded } from "./support.js";
 
 const consumerCount = async (admin) => (await admin.streams.info("CONCLAVE")).state.consumer_count;
+
+// These settings came after server 2.9, so the server's answer is made up.
+test.each([
+  { subject_transform: { src: "conclave.>", dest: "other.>" } },
+  { subject_delete_marker_ttl: 1e9 },
+  { allow_msg_counter: true },
+])("a stream with %j is refused", async (setting) => {
+  const open = (extra) => {
+    const config = { subjects: ["conclave.>"], retention: "limits", ...extra };
+    return provision({ request: async () => ({ json: () => ({ config }) }) }, { name: "CONCLAVE", prefix: "conclave" });
+  };
+  await open({});
+  await expect(open(setting)).rejects.toThrow("cannot hold the log");
+});
 
 describe.runIf(hasNats)("the stream", () => {
   test("is created once, however many connect at the same moment", async () => {
@@ -83,6 +99,14 @@ describe.runIf(hasNats)("the stream", () => {
     expect(seen).toEqual(["b"]);
   });
 
+  test("whose limit on a record is lowered refuses once, and then tells the new limit", async () => {
+    const { url } = await startNats();
+    const [log, topic] = [await connected(url), newTopic()];
+    await (await natsAdmin(url)).streams.update("CONCLAVE", { max_msg_size: 9000 });
+    await expect(log.append(topic, padded(["a"], 9001))).rejects.toMatchObject({ code: "too_large" });
+    expect(log.maxRecordBytes).toBe(9000);
+  });
+
   test("is made again if deleted, and a reader is told", async () => {
     const { url } = await startNats();
     const log = await connected(url);
@@ -148,6 +172,23 @@ describe.runIf(hasNats)("a reader", () => {
     await reading.until("a");
     await admin.nats.request(`conclave.${topic}`, "b", { timeout: 60_000 });
     expect(await reading.until("b")).toEqual(["a", "b"]);
+  });
+
+  test("is not stopped by a header that the NATS client cannot parse", async () => {
+    const server = await startNats();
+    const [log, topic, statuses] = [await connected(server.url), newTopic(), []];
+    log.on("status", (status) => statuses.push(status));
+    const reading = follow(log, topic);
+    await log.append(topic, padded(["a"]));
+    await reading.until("a");
+    const headers = "NATS/1.0\r\nodd name: x\r\n\r\n";
+    const socket = connect(server.port, "127.0.0.1").resume();
+    onTestFinished(() => void socket.destroy());
+    socket.write('CONNECT {"headers":true}\r\n');
+    socket.write(`HPUB conclave.${topic} ${headers.length} ${headers.length + 1}\r\n${headers}b\r\n`);
+    await expect.poll(() => log.head(topic)).toBe(2);
+    await log.append(topic, padded(["c"]));
+    expect([await reading.until("c"), statuses]).toEqual([["a", "b", "c"], []]);
   });
 
   test("that is up to date hears nothing of its old records expiring", async () => {

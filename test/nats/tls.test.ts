@@ -39,6 +39,6 @@ describe.runIf(hasNats)("NATS over TLS", () => {
   test("never falls back to a clear connection", async () => {
     const { url } = await startNats();
     await expect(connect(url.replace("nats:", "tls:"), { timeoutMs: 60_000 })).rejects.toThrow("offers no TLS");
-    await expect(connected(url, { tls: { ca: certify(CA).certificate } })).rejects.toThrow("must begin with tls://");
+    await expect(connected(url, { tls: { ca: certify(CA).certificate } })).rejects.toThrow("has no TLS. Use tls://");
   });
 });

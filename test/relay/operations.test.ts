@@ -1,9 +1,10 @@
 import { existsSync, readFileSync } from "node:fs";
+import { connect as connectTcp } from "node:net";
 import { join } from "node:path";
 import { Client, credentials, status } from "@grpc/grpc-js";
 import { createApiKey, startRelay } from "agent-conclave/relay";
 import { afterEach, describe, expect, onTestFinished, test, vi } from "vitest";
-import { connect } from "../../src/transport/connect.js";
+import { Listener } from "../../src/relay/listener.js";
 import { connected, metric, newTopic, reader, records } from "../support/logs.js";
 import { hasNats, startNats } from "../support/nats.js";
 import { CLI, run, start, tempDir } from "../support/processes.js";
@@ -74,12 +75,19 @@ describe("limits hold for one principal and leave another alone", () => {
   });
 });
 
-test("sockets past maxSockets are dropped", async () => {
-  const { url } = await testRelay({ maxSockets: 1 });
-  const first = await connected(url);
-  await expect(connect(url, { timeoutMs: 300 })).rejects.toMatchObject({ code: "unavailable" });
-  await first.close();
-  await connected(url);
+test("sockets past the relay's limit are dropped", async () => {
+  const listener = new Listener(undefined, 1);
+  onTestFinished(() => listener.close(0));
+  const port = await listener.listen("127.0.0.1", 0);
+  const sockets = [];
+  const outcome = () =>
+    new Promise((resolve) => {
+      const socket = connectTcp(port, "127.0.0.1").on("error", () => {});
+      sockets.push(socket.on("data", () => resolve("greeted")).on("close", () => resolve("dropped")));
+    });
+  expect([await outcome(), await outcome()]).toEqual(["greeted", "dropped"]);
+  sockets[0].destroy();
+  await expect.poll(outcome).toBe("greeted");
 });
 
 test.each([
@@ -89,6 +97,8 @@ test.each([
   [{ apiKeys: "keys.txt" }, /no option "apiKeys"/],
   [{ apiKeysFile: "" }, /apiKeysFile must be/],
   [{ insecure: "false" }, /true or false/],
+  [{ logger: { info: 1 } }, /logger must be an object with the methods/],
+  [{ signal: {} }, /signal must be/],
   [{ tls: { certFile: "a" } }, /tls\.keyFile/],
   [{ jwt: { jwks: "a", issuer: "b" } }, /jwt\.audience/],
   [{ limits: { topics: 0 } }, /limits\.topics/],
@@ -178,6 +188,25 @@ test.skipIf(!hasNats)("a relay that loses NATS reports it, and sends its clients
   expect([await read.texts(1), await metric(relays[1], "connections")]).toEqual([["b"], 1]);
   proxy.restore();
   await expect.poll(health).toBe(200);
+});
+
+test.skipIf(!hasNats)("a relay whose own login NATS refuses does not blame its clients' credentials", async () => {
+  const nats = await startNats({ config: "authorization { token: first }" });
+  let token = "first";
+  const errors = [];
+  const logger = { debug() {}, info() {}, warn() {}, error: ({ code }) => errors.push(code) };
+  // Without housekeeping the relay keeps its links through the outage, however long the restart takes.
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+  const { url } = await testRelay({ nats: nats.url, natsAuth: { token: () => token }, logger });
+  const [client, topic] = [await connected(url), newTopic()];
+  const reading = reader(client, topic).texts(1);
+  await client.head(topic);
+  await nats.stop();
+  await nats.start("authorization { token: second }");
+  await Promise.race([reading, vi.waitUntil(() => errors.includes("unauthenticated"), 60_000)]);
+  token = "second";
+  await client.append(topic, records("a"));
+  expect(await reading).toEqual(["a"]);
 });
 
 describe("conclave relay", () => {

@@ -1,4 +1,4 @@
-import { appendFileSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
+import { appendFileSync, readFileSync, renameSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { jwtIdentity } from "agent-conclave/identity";
@@ -12,7 +12,12 @@ import { tempDir } from "../support/processes.js";
 import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
 
-afterEach(() => vi.unstubAllEnvs());
+vi.mock("node:fs", async (original) => {
+  const fs = await original();
+  return { ...fs, readFileSync: vi.fn(fs.readFileSync), truncateSync: vi.fn(fs.truncateSync) };
+});
+
+afterEach(() => vi.unstubAllEnvs().useRealTimers());
 
 const denied = (promise, reason) => refused(promise, reason, "unauthenticated");
 const newKeysFile = () => join(tempDir(), "keys.txt");
@@ -78,6 +83,29 @@ describe("API keys", () => {
     expect(await reader(leaver, topic).texts(1)).toEqual(["b"]);
     expect(() => revokeApiKeys({ file: apiKeysFile, name: "nobody" })).toThrow(/no key named/);
     expect(() => createApiKey({ file: apiKeysFile, name: "a\nb" })).toThrow(/name must be/);
+  });
+
+  test("a flood of wrong ones neither fills the log nor has the file read for each", async () => {
+    vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+    const { lines, logger } = recordingLogger();
+    const apiKeysFile = file("").file;
+    const { url } = await testRelay({ apiKeysFile, logger });
+    vi.mocked(readFileSync).mockClear();
+    for (let count = 0; count < 30; count++) await denied(connected(url, { token: "wrong" }), /unknown/);
+    expect(readFileSync).not.toHaveBeenCalledWith(apiKeysFile);
+    vi.advanceTimersByTime(1000);
+    expect(lines.filter((line) => line.includes("unknown"))).toHaveLength(20);
+    expect(JSON.parse(lines.at(-1)).omitted).toBe(10);
+  });
+
+  test("a revocation that is cut short after its write has taken effect", async () => {
+    const apiKeysFile = newKeysFile();
+    const [kept, revoked] = ["kept", "revoked"].map((name) => createApiKey({ file: apiKeysFile, name }));
+    vi.mocked(truncateSync).mockImplementationOnce(() => {});
+    revokeApiKeys({ file: apiKeysFile, name: "revoked" });
+    const { url } = await testRelay({ apiKeysFile });
+    await denied(connected(url, { token: revoked }), /revoked/);
+    await connected(url, { token: kept });
   });
 
   test("a file saved on Windows reads and grows like a clean one", async () => {

@@ -1,11 +1,12 @@
 // The relay as a client in another language meets it: through proto/ and a stock gRPC library.
 import { once } from "node:events";
-import { connect as connectHttp2 } from "node:http2";
-import { credentials, loadPackageDefinition, status } from "@grpc/grpc-js";
+import { connect as connectHttp2, constants } from "node:http2";
+import { credentials, loadPackageDefinition, Server, status } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import fc from "fast-check";
-import { expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ClientFrame } from "../../src/core/generated/relay.js";
+import { Listener } from "../../src/relay/listener.js";
 import { Outbox } from "../../src/relay/outbox.js";
 import { encodeFrame } from "../../src/transport/grpc/framing.js";
 import { HTTP2_WINDOW_BYTES, LINK_PATH, REFUSAL_CODES } from "../../src/transport/grpc/protocol.js";
@@ -93,6 +94,7 @@ test("a bad request is refused alone, and a broken rule ends the link with its s
     [1, 1].map((id) => ({ id, subscribe: { topic } })),
     [{ id: 1, subscribe: { topic, position: 1 } }],
     Array(4097).fill({ id: 1, credit: 1 }),
+    [1, 2].map((id) => append(id, ...Array(2049).fill(0))),
   ]) {
     expect(await outcome({ version: 1, requests: broken })).toEqual([status.INVALID_ARGUMENT]);
   }
@@ -187,6 +189,23 @@ test("subscriptions that wake together are held back too, if their client reads 
   expect(await metric(relay, "delivered_bytes_total")).toBeLessThan(16 * MiB);
 });
 
+test("a link that has ended counts against its principal until its last frames have left", async () => {
+  const [relay, topic] = [await testRelay({ metricsPort: 0, limits: { connections: 2 } }), newTopic()];
+  await (await connected(relay.url)).append(topic, Array(8).fill(Buffer.alloc(256 * 1024)));
+  const { session, stream } = rawLink(relay, [subscribe(1, topic, 2 ** 32 - 1)]);
+  await expect.poll(() => metric(relay, "delivered_bytes_total")).toBeGreaterThan(MiB);
+  stream.write(encodeFrame({ version: 0, requests: [subscribe(0, topic, 0)] }));
+  await expect.poll(() => metric(relay, "subscriptions")).toBe(0);
+  const outcome = () =>
+    connected(relay.url).then(
+      ({ status }) => status,
+      ({ code }) => code,
+    );
+  expect(await outcome()).toBe("overloaded");
+  session.destroy();
+  await expect.poll(outcome).toBe("connected");
+});
+
 test("a subscription that ends while its link is clogged waits no longer", async () => {
   const outbox = new Outbox(() => {});
   const record = { position: 1, data: Buffer.alloc(2 * MiB), appendId: 0, index: 0 };
@@ -199,9 +218,60 @@ test("a subscription that ends while its link is clogged waits no longer", async
   await expect.poll(() => settled).toEqual(["ended"]);
 });
 
-test("the relay opens HTTP/2's windows", async () => {
-  const { session, stream } = rawLink(await testRelay(), []);
-  await once(stream, "data");
-  expect(session.remoteSettings.initialWindowSize).toBe(HTTP2_WINDOW_BYTES);
-  expect(session.state.remoteWindowSize).toBeGreaterThan(HTTP2_WINDOW_BYTES - 1000);
+describe("before any credential is checked", () => {
+  const CHECK = "/grpc.health.v1.Health/Check";
+
+  async function request(headers) {
+    const session = connectHttp2((await testRelay()).url.replace("grpc:", "http:")).on("error", () => {});
+    onTestFinished(() => session.destroy());
+    return session.request({ ":method": "POST", "content-type": "application/grpc", ...headers }).on("error", () => {});
+  }
+
+  test("a health check with a long body is cut off", async () => {
+    const stream = await request({ ":path": CHECK });
+    const startOfAMegabyte = Buffer.concat([Buffer.from([0, 0, 16, 0, 0]), Buffer.alloc(4096)]);
+    await new Promise((resolve) => stream.on("close", resolve).resume().write(startOfAMegabyte));
+    expect(stream.rstCode).toBe(constants.NGHTTP2_ENHANCE_YOUR_CALM);
+  });
+
+  test.each([CHECK, LINK_PATH])("compression and other methods than POST are refused at %s", async (path) => {
+    const answer = async (headers) => (await once(await request({ ":path": path, ...headers }), "response"))[0];
+    expect(await answer({ "grpc-encoding": "gzip" })).toMatchObject({ "grpc-status": `${status.UNIMPLEMENTED}` });
+    expect(await answer({ ":method": "HEAD" })).toMatchObject({ ":status": 405 });
+  });
+
+  test("a malformed header, which may be a credential, is not printed", async () => {
+    const printed = vi.spyOn(console, "error").mockImplementation(() => {});
+    onTestFinished(() => printed.mockRestore());
+    const stream = await request({ ":path": CHECK, authorization: "Bearer s\xe9same", "odd!name": "x" });
+    await once(stream.end(Buffer.alloc(5)), "data");
+    expect(printed.mock.calls).toEqual([]);
+  });
+});
+
+describe("what the relay needs of grpc-js beyond its documented API", () => {
+  test("its HTTP/2 server can be reached, so the windows are open", async () => {
+    const { session, stream } = rawLink(await testRelay(), []);
+    await once(stream, "data");
+    expect(session.remoteSettings.initialWindowSize).toBe(HTTP2_WINDOW_BYTES);
+    await expect.poll(() => session.state.remoteWindowSize).toBeGreaterThan(HTTP2_WINDOW_BYTES - 1000);
+  });
+
+  test("where it cannot, the relay does not start", async () => {
+    const hidden = vi.spyOn(Server.prototype, "createConnectionInjector").mockReturnValue({});
+    onTestFinished(() => hidden.mockRestore());
+    await expect(testRelay()).rejects.toMatchObject({ code: "unsupported_version" });
+  });
+
+  test("a serializer's result needs only byteLength and copy", async () => {
+    const listener = new Listener(undefined);
+    onTestFinished(() => listener.close(0));
+    const standIn = () => ({ byteLength: 2, copy: (target, start) => target.write("ok", start) });
+    listener.grpc.register("/test/Call", (_call, answer) => answer(null, {}), standIn, String, "unary");
+    const client = stockClient({ url: `grpc://127.0.0.1:${await listener.listen("127.0.0.1", 0)}` });
+    const answer = await new Promise((resolve) =>
+      client.makeUnaryRequest("/test/Call", Buffer.from, String, "?", (error, value) => resolve(error ?? value)),
+    );
+    expect(answer).toBe("ok");
+  });
 });

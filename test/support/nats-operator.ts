@@ -1,7 +1,7 @@
 import { nkeys } from "@nats-io/transport-node";
 
 /** An operator, an account with JetStream and a user, as `nsc` would make them. */
-export function operatorSetUp() {
+export function operatorSetUp({ payload = -1 } = {}) {
   const encode = (value) => Buffer.from(JSON.stringify(value)).toString("base64url");
   function jwt(issuer, subject, nats) {
     const claims = { iat: 1, iss: issuer.getPublicKey(), sub: subject.getPublicKey(), nats: { ...nats, version: 2 } };
@@ -10,7 +10,7 @@ export function operatorSetUp() {
   }
   const [operator, system, account] = [nkeys.createOperator(), nkeys.createAccount(), nkeys.createAccount()];
   const unlimited = { subs: -1, data: -1, payload: -1 };
-  const limits = { ...unlimited, conn: -1, disk_storage: -1, streams: -1, consumer: -1 };
+  const limits = { ...unlimited, payload, conn: -1, disk_storage: -1, streams: -1, consumer: -1 };
   const accounts = {
     [system.getPublicKey()]: jwt(operator, system, { type: "account" }),
     [account.getPublicKey()]: jwt(operator, account, { type: "account", limits }),

@@ -14,7 +14,7 @@ type Flags = Partial<
   Record<"host" | "home" | "dataDir" | "metricsHost" | "logLevel", string> &
     Record<"nats" | "natsCreds" | "natsCa" | "natsCert" | "natsKey", string> &
     Record<"tlsCert" | "tlsKey" | "tlsClientCa" | "apiKeys" | "jwks" | "jwtIssuer" | "jwtAudience", string> &
-    Record<"port" | "metricsPort" | "retention" | "maxBytes" | "maxSockets", number> &
+    Record<"port" | "metricsPort" | "retention" | "maxBytes", number> &
     Record<"maxConnections" | "maxTopics" | "maxAppendRate" | "maxStoredBytes", number> &
     Record<"memory" | "insecure" | "natsInsecure", boolean>
 >;
@@ -76,7 +76,6 @@ const FLAGS: Record<string, Flag[]> = {
     ["--max-stored-bytes <size>", "on SQLite; a quarter of --max-bytes / all", parseBytes],
   ],
   "Operations:": [
-    ["--max-sockets <count>", "open sockets in all; default 50000", parseCount],
     ["--metrics-port <port>", "serve /healthz and /metrics over HTTP", parsePort],
     ["--metrics-host <address>", "default 127.0.0.1"],
     ["--log-level <level>", `${LOG_LEVELS.join(", ")}; default info`, parseLevel],
@@ -151,7 +150,6 @@ async function serve(flags: Flags, command: Command): Promise<void> {
       appendBytesPerSecond: flags.maxAppendRate,
       storedBytes: flags.maxStoredBytes,
     },
-    maxSockets: flags.maxSockets,
     metricsPort: flags.metricsPort,
     metricsHost: flags.metricsHost,
     logger,

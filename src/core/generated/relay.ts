@@ -6,7 +6,10 @@ import { BinaryReader, BinaryWriter } from "@bufbuild/protobuf/wire";
 
 /** The relay keeps ordered logs of opaque records. A client holds one Link, over which all of its topics travel. */
 
-/** At most 1 MiB + 64 KiB and 4,096 requests. A frame without requests is a ping, which some frame will follow. */
+/**
+ * At most 1 MiB + 64 KiB, 4,096 requests, and 4,096 records over all of its appends. A frame without requests is a
+ * ping, which some frame will follow.
+ */
 export interface ClientFrame {
   /** Set in the first frame. This file describes version 1. */
   version: number;
@@ -34,7 +37,6 @@ export interface RelayRequest {
 export interface AppendRequest {
   /** 32 lower-case hexadecimal digits. */
   topic: string;
-  /** At most 4,096. */
   records: Uint8Array[];
   /** Lets deliveries on this link refer to these records, up to the answer, instead of repeating them. */
   allowReferences: boolean;
@@ -83,7 +85,7 @@ export interface RelayEvent {
 }
 
 export interface RelayRefusal {
-  /** "invalid_argument", "too_large", "overloaded", "unauthenticated", "not_permitted" or "storage". */
+  /** "invalid_argument", "too_large", "overloaded", "not_permitted" or "storage". */
   code: string;
   message: string;
 }

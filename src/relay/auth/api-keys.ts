@@ -1,18 +1,26 @@
 // A file of API keys has one line for each: "NAME sha256:HEX". A key is 256 random bits, so a fast hash protects it.
 import { randomBytes, timingSafeEqual } from "node:crypto";
-import { appendFileSync, existsSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
+import { appendFileSync, existsSync, readFileSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import { hex, utf8 } from "../../core/bytes.js";
 import { sha256 } from "../../core/crypto.js";
 import { ConclaveError } from "../../core/errors.js";
 import { readTextFile } from "../../core/files.js";
 import { detectEncoding, quoted } from "../../core/text.js";
-import type { RelayLogger } from "../context.js";
+import type { RelayLogger } from "../options.js";
 import { type Grant, principalName, unauthenticated } from "./grant.js";
 
 export const API_KEY_PREFIX = "cnvk_";
 const WHAT = "API keys file";
 const NAME = /^[\w][\w.@/-]{0,127}$/;
 const INDEX_DIGITS = 16;
+
+/** Names the API keys of one principal. */
+export interface ApiKeyOptions {
+  /** The path that the relay has as `apiKeysFile`. */
+  file: string;
+  /** 1 to 128 letters, digits or `_ . @ / -`, of which the last four cannot come first. */
+  name: string;
+}
 
 interface Entry {
   readonly name: string;
@@ -47,6 +55,16 @@ function raise(error: ConclaveError): never {
   throw error;
 }
 
+/** Changes with nearly every change of the file. The reading once a second catches the rest. */
+function stampOf(file: string): string | undefined {
+  try {
+    const { ino, size, ctimeMs } = statSync(file);
+    return `${ino} ${size} ${ctimeMs}`;
+  } catch {
+    return undefined;
+  }
+}
+
 /** The keys that a running relay admits. */
 export class ApiKeys {
   readonly #file: string;
@@ -54,10 +72,13 @@ export class ApiKeys {
   /** Undefined while the file cannot be read. */
   #text: string | undefined;
   #entries: Map<string, Entry>;
+  /** From before the text was read. */
+  #stamp: string | undefined;
 
   constructor(file: string, logger: RelayLogger) {
     this.#file = file;
     this.#logger = logger;
+    this.#stamp = stampOf(file);
     this.#text = readTextFile(file, WHAT);
     this.#entries = parse(this.#text, file, raise);
   }
@@ -65,6 +86,7 @@ export class ApiKeys {
   /** A bad line is skipped, so that a slip in the file neither locks everyone out nor holds up a revocation. */
   reload(): void {
     const report = ({ code, message }: ConclaveError): void => this.#logger.error({ code }, message);
+    this.#stamp = stampOf(this.#file);
     try {
       const text = readTextFile(this.#file, WHAT);
       if (text === this.#text) return;
@@ -78,7 +100,8 @@ export class ApiKeys {
   }
 
   admit(key: string): Grant {
-    this.reload();
+    // A new key works at once, yet a stranger's attempts do not each cost a reading of the whole file.
+    if (stampOf(this.#file) !== this.#stamp) this.reload();
     const digest = sha256(utf8(key));
     const index = hex(digest).slice(0, INDEX_DIGITS);
     const nameOf = (): string => {
@@ -91,7 +114,7 @@ export class ApiKeys {
   }
 }
 
-function checkedText({ file, name }: { file: string; name: string }, mustExist: boolean): string {
+function checkedText({ file, name }: ApiKeyOptions, mustExist: boolean): string {
   if (typeof name !== "string" || !NAME.test(name)) {
     throw new ConclaveError("invalid_argument", "A key's name must be 1 to 128 letters, digits or _ . @ / -.");
   }
@@ -114,7 +137,7 @@ function writing(file: string, write: () => void): void {
  * nowhere. Keys of one `name` share that principal's limits. Throws `invalid_argument`, `unsupported_version` or
  * `storage`.
  */
-export function createApiKey(options: { file: string; name: string }): string {
+export function createApiKey(options: ApiKeyOptions): string {
   const text = checkedText(options, false);
   const { file, name } = options;
   parse(text, file, raise);
@@ -129,7 +152,7 @@ export function createApiKey(options: { file: string; name: string }): string {
 }
 
 /** Deletes the keys of `name` from `file`, and returns their number. Throws `not_found`, `invalid_argument` or `storage`. */
-export function revokeApiKeys(options: { file: string; name: string }): number {
+export function revokeApiKeys(options: ApiKeyOptions): number {
   const lines = checkedText(options, true).split("\n");
   const { file, name } = options;
   const kept = lines.filter((line) => fieldsOf(line)[0] !== name);
@@ -138,8 +161,11 @@ export function revokeApiKeys(options: { file: string; name: string }): number {
   }
   const bytes = utf8(kept.join("\n"));
   // In place, which keeps the file's owner and any mount of it, and never empty, since a relay may be reading.
+  // Blank lines cover the old end, which would otherwise count until it is cut off, or for good after a crash.
   writing(file, () => {
-    writeFileSync(file, bytes, { flag: "r+", flush: true });
+    const padded = Buffer.alloc(Math.max(bytes.length, statSync(file).size), "\n");
+    padded.set(bytes);
+    writeFileSync(file, padded, { flag: "r+", flush: true });
     truncateSync(file, bytes.length);
   });
   return lines.length - kept.length;

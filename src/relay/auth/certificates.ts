@@ -2,8 +2,7 @@ import { createSecureContext, type PeerCertificate, type SecureContextOptions } 
 import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";
 import { follow, parseCertificates, parsePrivateKey } from "../../identity/source.js";
-import type { RelayLogger } from "../context.js";
-import type { RelayTlsOptions } from "../options.js";
+import type { RelayLogger, RelayTlsOptions } from "../options.js";
 import { type Grant, grantUntil, principalName, unauthenticated } from "./grant.js";
 
 /** The relay's TLS files, as they last made sense together. */

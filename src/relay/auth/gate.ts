@@ -1,7 +1,6 @@
 import type { SecureContextOptions } from "node:tls";
 import { ignore } from "../../core/async.js";
-import type { RelayLogger } from "../context.js";
-import type { RelayOptions } from "../options.js";
+import type { RelayLogger, RelayOptions } from "../options.js";
 import type { LinkCall } from "../peer.js";
 import { API_KEY_PREFIX, ApiKeys } from "./api-keys.js";
 import { admitCertificate, Certificates } from "./certificates.js";

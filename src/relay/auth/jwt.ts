@@ -4,7 +4,7 @@ import { Documents } from "../../identity/documents.js";
 import { algorithmsOf, type IssuerKey, parseIssuerKeys } from "../../identity/jwt-keys.js";
 import { isRecord } from "../../identity/proof.js";
 import { follow } from "../../identity/source.js";
-import { isLoopback } from "../../transport/address.js";
+import { isLoopback, withoutBrackets } from "../../transport/address.js";
 import type { RelayJwtOptions } from "../options.js";
 import { type Grant, grantUntil, principalName, unauthenticated } from "./grant.js";
 
@@ -20,7 +20,7 @@ function keySource(jwks: string): KeySource {
     return async () => current();
   }
   const url = URL.canParse(jwks) ? new URL(jwks) : undefined;
-  const local = url?.protocol === "http:" && isLoopback(url.hostname.replace(/^\[|\]$/g, ""));
+  const local = url?.protocol === "http:" && isLoopback(withoutBrackets(url.hostname));
   if (!url || !(local || url.protocol === "https:")) {
     throw new ConclaveError("invalid_argument", "The JWKS must be an https:// URL, or the path of a file.");
   }

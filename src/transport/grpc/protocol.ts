@@ -5,7 +5,7 @@ export const PROTOCOL_VERSION = 1;
 export const LINK_PATH = "/conclave.v1.Relay/Link";
 
 /** Senders fill a frame up to this weight. Each item weighs at least 256, which also bounds their number. */
-export const FRAME_WEIGHT = 1024 * 1024;
+const FRAME_WEIGHT = 1024 * 1024;
 export const MAX_FRAME_BYTES = FRAME_WEIGHT + 64 * 1024;
 export const MAX_FRAME_ITEMS = 4096;
 /** The weight of unanswered calls that a client keeps in flight. The relay stops reading at twice that. */
@@ -19,7 +19,6 @@ export const REFUSAL_CODES: readonly ErrorCode[] = [
   "invalid_argument",
   "too_large",
   "overloaded",
-  "unauthenticated",
   "not_permitted",
   "storage",
 ];

@@ -31,7 +31,7 @@ const MAX_PENDING_WEIGHT = 2 * MAX_UNCONFIRMED_BYTES;
 
 /**
  * Connects to one of the address's servers, and creates the stream if it is missing. Rejects with `invalid_argument`,
- * `unauthenticated`, `not_permitted`, `untrusted`, `unavailable` or `aborted`.
+ * `unauthenticated`, `not_permitted`, `untrusted`, `unsupported_version`, `unavailable` or `aborted`.
  */
 export async function connectNats(address: string, options: ConnectOptions): Promise<Connection> {
   const connection = new NatsLog(parseSettings(address, options.auth));
@@ -42,7 +42,6 @@ export async function connectNats(address: string, options: ConnectOptions): Pro
 class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements Connection {
   readonly address: string;
   status: ConnectionStatus = "reconnecting";
-  maxRecordBytes = MAX_RECORD_BYTES;
   readonly #settings: Settings;
   readonly #closing = new AbortController();
   readonly #changed = new Condition();
@@ -60,6 +59,10 @@ class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements
     this.#settings = settings;
     // Clients that share an address spread over its servers.
     this.#serverIndex = Math.floor(Math.random() * settings.servers.length);
+  }
+
+  get maxRecordBytes(): number {
+    return this.#stream?.maxRecordBytes ?? MAX_RECORD_BYTES;
   }
 
   /** The first connection waits for a server that is starting, but not for one that has said no. */
@@ -212,7 +215,6 @@ class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements
     const ended = deferred();
     this.#stream = stream;
     this.#failure = undefined;
-    this.maxRecordBytes = stream.maxRecordBytes;
     this.#setStatus("connected");
     onAbort(stream.link.signal, ended.resolve);
     return ended.promise;

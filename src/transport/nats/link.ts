@@ -33,15 +33,28 @@ function denied({ operation, subject }: PermissionViolationError): ConclaveError
   );
 }
 
+/**
+ * The server passes on headers that the library throws on, and a callback that throws leaves the connection deaf. Such a
+ * message counts as lost, which any may be.
+ */
+function hasReadableHeaders(message: Msg): boolean {
+  try {
+    void message.headers;
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** One connection, from login to loss. Whatever may pass with another try fails with `unavailable`. */
 export class Link {
   /** Fires when the link has ended. */
   readonly signal: AbortSignal;
-  readonly server: ServerInfo;
   readonly #nats: NatsConnection;
   readonly #lifetime: AbortController;
   readonly #inbox = `${createInbox()}.`;
   readonly #pending = new Map<number, Pending>();
+  #server: ServerInfo;
   #nextId = 0;
   #patrolling = false;
 
@@ -49,7 +62,7 @@ export class Link {
     this.#nats = nats;
     this.#lifetime = lifetime;
     this.signal = lifetime.signal;
-    this.server = nats.info as ServerInfo;
+    this.#server = nats.info as ServerInfo;
     onAbort(this.signal, () => {
       this.#rejectWhere(() => true, abortError(this.signal));
       nats.close().catch(ignore);
@@ -60,6 +73,12 @@ export class Link {
       (reply) => this.#settle(reply),
       (error) => this.end(error),
     );
+  }
+
+  /** The server may tell of new limits at any time, and tells of an account's own only after the login. */
+  get server(): ServerInfo {
+    this.#server = this.#nats.info ?? this.#server;
+    return this.#server;
   }
 
   end(reason: ConclaveError = LOST): void {
@@ -86,8 +105,8 @@ export class Link {
     if (!this.#isOpen()) return ignore;
     const subscription = this.#nats.subscribe(subject, {
       callback: (error, message) => {
-        if (!error) take(message);
-        else if (error instanceof PermissionViolationError) refuse(denied(error));
+        if (error instanceof PermissionViolationError) refuse(denied(error));
+        else if (!error && hasReadableHeaders(message)) take(message);
       },
     });
     return () => subscription.unsubscribe();

@@ -70,6 +70,9 @@ function flawOf(settings: StreamSettings, config: StreamConfig): string | undefi
   if (!takes(recordSubject(settings, "*"))) return `it does not take the subjects ${recordSubject(settings, "*")}`;
   if (takes(liveSubject(settings, "*"))) return `it must not take the subjects ${liveSubject(settings, "*")}`;
   if (config.retention !== "limits") return 'its retention must be "limits"';
+  if (config.subject_transform) return "its subject_transform would store records where readers do not look";
+  if (config.subject_delete_marker_ttl) return "its delete markers would be read as records";
+  if (config.allow_msg_counter) return "it takes only counters";
   if (config.no_ack) return "it does not acknowledge";
   if (capped && config.discard !== "new") return 'when full it would evict records, so its discard must be "new"';
   return config.max_msgs_per_subject > 0 ? "its limit per subject would evict records" : undefined;

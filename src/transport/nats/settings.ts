@@ -6,8 +6,8 @@ import { ConclaveError } from "../../core/errors.js";
 import { readTextFile } from "../../core/files.js";
 import { DEFAULT_RETENTION_SECONDS } from "../../core/limits.js";
 import { quoted } from "../../core/text.js";
-import { type Endpoint, isLoopback, parseAddress } from "../address.js";
-import { credentialsFor } from "../grpc/credentials.js";
+import { type Endpoint, parseAddress } from "../address.js";
+import { credentialsFor, tidyPem } from "../credentials.js";
 import type { RelayAuth } from "../options.js";
 
 /** All but the name and the prefix apply only when the stream is created. */
@@ -19,7 +19,7 @@ export interface StreamSettings {
   readonly maxBytes: number | undefined;
 }
 
-export interface Login {
+interface Login {
   user?: string;
   pass?: string;
   token?: string | undefined;
@@ -79,7 +79,7 @@ function loginOf({ username, password }: URL): Login | undefined {
 
 function readCreds(path: string): Login {
   const text = readTextFile(path, "NATS creds file");
-  const authenticator = credsAuthenticator(utf8(`${text.trim().replace(/\s*\n\s*/g, "\n")}\n`));
+  const authenticator = credsAuthenticator(utf8(tidyPem(text)));
   try {
     authenticator("trial");
   } catch {
@@ -92,24 +92,12 @@ function readCreds(path: string): Login {
 /** Credentials in the address come first, then a creds file, then the token. Only one kind is sent. */
 export function parseSettings(address: string, auth: RelayAuth = {}): Settings {
   const endpoints = parseAddress(address);
-  if (endpoints[0].transport !== "nats") refuse("it must begin with nats:// or tls://");
   const urls = address.split(",").flatMap((part) => (part.trim() ? [new URL(part.trim())] : []));
   const parameters = parametersOf(urls);
   const logins = urls.map(loginOf);
   const sharedLogin = logins.find(Boolean);
   const { natsCreds } = auth;
-
-  for (const { secure, host, url } of endpoints) {
-    if (secure) continue;
-    if (Object.values(auth.tls ?? {}).some(Boolean)) refuse(`TLS options were given, so ${url} must begin with tls://`);
-    if ((sharedLogin || natsCreds || auth.token) && !isLoopback(host) && auth.insecure !== true) {
-      throw new ConclaveError(
-        "invalid_argument",
-        `The credential would travel to ${url} in clear. Use tls://, or set auth.insecure on a network you trust.`,
-      );
-    }
-  }
-  const { secureContext, token } = credentialsFor(endpoints, auth);
+  const { secureContext, token } = credentialsFor(endpoints, auth, Boolean(sharedLogin || natsCreds));
   // The file is read for each attempt, so that renewed credentials need no restart.
   const loginAt = async (index: number): Promise<Login> =>
     logins[index] ?? sharedLogin ?? (natsCreds ? readCreds(natsCreds) : { token: await token() });

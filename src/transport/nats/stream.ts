@@ -48,6 +48,8 @@ export class Stream {
       throw error;
     });
     const answer = parseAnswer<PubAck>(reply);
+    // The next try must be cut to the stream's new limit.
+    if (answer.error?.err_code === API_ERROR.messageTooLarge) await this.inspect();
     if (answer.error) throw appendError(answer.error);
     if (!answer.seq) throw NOBODY_ANSWERS;
     this.feeds.mention(topic, answer.seq);

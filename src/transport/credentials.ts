@@ -1,9 +1,9 @@
 import { createSecureContext, type SecureContext } from "node:tls";
-import { view } from "../../core/bytes.js";
-import { ConclaveError } from "../../core/errors.js";
-import { decodeText } from "../../core/text.js";
-import { type Endpoint, isLoopback } from "../address.js";
-import type { RelayAuth } from "../options.js";
+import { view } from "../core/bytes.js";
+import { ConclaveError } from "../core/errors.js";
+import { decodeText } from "../core/text.js";
+import { type Endpoint, isLoopback } from "./address.js";
+import type { RelayAuth } from "./options.js";
 
 export interface Credentials {
   /** Absent: Node's own authorities, and no client certificate. */
@@ -12,18 +12,19 @@ export interface Credentials {
   token(): Promise<string | undefined>;
 }
 
-/** Checks what can be checked before any socket opens. */
-export function credentialsFor(endpoints: readonly Endpoint[], auth: RelayAuth = {}): Credentials {
+/** Checks what can be checked before any socket opens. `hasLogin` says that a credential other than the token is sent. */
+export function credentialsFor(endpoints: readonly Endpoint[], auth: RelayAuth = {}, hasLogin = false): Credentials {
   const { token, tls } = auth;
-  for (const { secure, host, url } of endpoints) {
+  for (const { transport, secure, host, url } of endpoints) {
     if (secure) continue;
+    const scheme = transport === "grpc" ? "grpcs://" : "tls://";
     if (tls && Object.values(tls).some(Boolean)) {
-      throw new ConclaveError("invalid_argument", `TLS options were given, but ${url} has no TLS. Use grpcs://.`);
+      throw new ConclaveError("invalid_argument", `TLS options were given, but ${url} has no TLS. Use ${scheme}.`);
     }
-    if (token && !isLoopback(host) && auth.insecure !== true) {
+    if ((token || hasLogin) && !isLoopback(host) && auth.insecure !== true) {
       throw new ConclaveError(
         "invalid_argument",
-        `The credential would travel to ${url} in clear. Use grpcs://, or set auth.insecure on a network you trust.`,
+        `The credential would travel to ${url} in clear. Use ${scheme}, or set auth.insecure on a network you trust.`,
       );
     }
   }
