@@ -7,8 +7,8 @@ describe.runIf(hasNats)("on a cluster of three", () => {
   test("the stream has three replicas, and its leader's death loses and reorders nothing", async () => {
     const cluster = await startNatsCluster();
     const logs = await Promise.all(cluster.servers.map((server) => connected(`${server.url},${cluster.url}`)));
-    expect((await (await natsAdmin(cluster.url)).streams.info("CONCLAVE")).config.num_replicas).toBe(3);
     const leader = await cluster.leader();
+    expect((await (await natsAdmin(cluster.url)).streams.info("CONCLAVE")).config.num_replicas).toBe(3);
     const topic = newTopic();
     const readings = logs.map((log) => follow(log, topic).until("end"));
     const appends = [];

@@ -1,5 +1,5 @@
 import { cpSync, rmSync } from "node:fs";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { connect } from "../../src/transport/connect.js";
 import { connected, newTopic } from "../support/logs.js";
 import { hasNats, startNats } from "../support/nats.js";
@@ -96,10 +96,14 @@ describe.runIf(hasNats)("a connection to NATS", () => {
 
   test("gives up a link that stalls without closing, and resumes", async () => {
     const proxy = await startProxy((await startNats()).url);
+    vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"], shouldAdvanceTime: true });
+    onTestFinished(() => void vi.useRealTimers());
     const [log, topic] = [await connected(proxy.url), newTopic()];
     const following = follow(log, topic).until("a");
     proxy.stall();
-    await log.append(topic, padded(["a"]));
+    const appended = log.append(topic, padded(["a"]));
+    vi.advanceTimersByTime(21_000);
+    await appended;
     expect(await following).toEqual(["a"]);
   });
 

@@ -190,15 +190,4 @@ describe.runIf(hasNats)("a reader", () => {
     await log.append(topic, padded(["c"]));
     expect([await reading.until("c"), statuses]).toEqual([["a", "b", "c"], []]);
   });
-
-  test("that is up to date hears nothing of its old records expiring", async () => {
-    const { url } = await startNats();
-    const [log, topic] = [await connected(`${url}?retentionSeconds=2`), newTopic()];
-    const reading = follow(log, topic);
-    await Promise.all([reading.until("a"), log.append(topic, padded(["a"]))]);
-    const following = reading.until("b");
-    await expect.poll(() => log.head(topic), { interval: 100 }).toBe(0);
-    await log.append(topic, padded(["b"]));
-    expect(await following).toEqual(["a", "b"]);
-  });
 });

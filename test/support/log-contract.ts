@@ -1,25 +1,36 @@
 import { randomBytes } from "node:crypto";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { type Log, recordHash } from "../../src/transport/log.js";
 import { cursorAt, newTopic, reader, records, texts } from "./logs.js";
 
 /**
- * Starts an empty store until the test ends, and gives a function that opens a client of it. A store that has no
- * clients gives itself each time.
+ * Starts an empty store until the test ends. `open` gives a client of it. `age` has all that is stored expire, and
+ * returns once `gone` has seen that; by default it moves this process's clock past the retention time.
  */
-export type StartLog = (settings: { retentionSeconds?: number; maxBytes?: number }) => Promise<() => Promise<Log>>;
+type StartLog = (settings: { retentionSeconds?: number; maxBytes?: number }) => Promise<{
+  open(): Promise<Log>;
+  age?(gone: () => Promise<void>): Promise<void>;
+}>;
 
 const KiB = 1024;
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 const same = (a, b) => Buffer.compare(a, b) === 0;
 
-/** What every `Log` promises. Pass `settable: false` where `start` cannot set retention and the size cap. */
-export function logContract(name: string, start: StartLog, { settable = true } = {}) {
+const emptied = (log, topic) => expect.poll(() => log.head(topic)).toBe(0);
+
+function moveClock(gone) {
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + 8 * 86_400_000 });
+  onTestFinished(() => void vi.useRealTimers());
+  return gone();
+}
+
+/** What every `Log` promises. */
+export function logContract(name: string, start: StartLog) {
   async function setUp(settings = {}) {
-    const open = await start(settings);
-    return { log: await open(), open, topic: newTopic() };
+    const { open, age = moveClock } = await start(settings);
+    const [log, topic] = [await open(), newTopic()];
+    return { log, open, topic, expireAll: () => age(() => emptied(log, topic)) };
   }
-  const emptied = (log, topic) => expect.poll(() => log.head(topic), { interval: 50 }).toBe(0);
 
   describe(`the log contract on ${name}`, () => {
     test("replays stored records and then follows, for the writer and for others", async () => {
@@ -148,14 +159,12 @@ export function logContract(name: string, start: StartLog, { settable = true } =
       }
     });
 
-    if (!settable) return;
-
     test("expiry is told to a reader that returns, not to one at the head, and positions go on", async () => {
-      const { log, topic } = await setUp({ retentionSeconds: 2 });
+      const { log, topic, expireAll } = await setUp();
       const atHead = reader(log, topic);
       const [[old]] = await Promise.all([atHead.take(1), log.append(topic, records("old"))]);
       const following = atHead.take(1);
-      await emptied(log, topic);
+      await expireAll();
       const [returning, fresh] = [reader(log, topic, cursorAt(old)), reader(log, topic)];
       expect((await returning.events.next()).value).toEqual({ kind: "expired" });
       const taken = Promise.all([following, returning.take(1), fresh.take(1)]);
@@ -167,18 +176,13 @@ export function logContract(name: string, start: StartLog, { settable = true } =
     });
 
     test("a slow reader that expiry overtakes is told so", async () => {
-      const { log, topic } = await setUp({ retentionSeconds: 2 });
+      const { log, topic, expireAll } = await setUp();
       const slow = reader(log, topic);
       await Promise.all([slow.take(1), log.append(topic, records("first"))]);
       await Promise.all(range(64).map(() => log.append(topic, [Buffer.alloc(256 * KiB)])));
-      await emptied(log, topic);
-      // The record is appended until it is read, since on a busy machine it could expire too.
-      let read = false;
-      const reading = (async () => {
-        while (!read) read = (await slow.take(1))[0].data.length === "last".length;
-      })();
-      await expect.poll(() => log.append(topic, records("last")).then(() => read), { interval: 200 }).toBe(true);
-      await reading;
+      await expireAll();
+      await log.append(topic, records("last"));
+      while ((await slow.take(1))[0].data.length !== "last".length);
       expect([...new Set(slow.notices)]).toEqual(["expired"]);
     });
 

@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
-import { onTestFinished } from "vitest";
+import { onTestFinished, vi } from "vitest";
 import { findNatsServer, HOW_TO_INSTALL } from "../../scripts/nats-server.mjs";
 
 const command = findNatsServer();
@@ -81,8 +81,15 @@ export async function startNatsCluster() {
     servers,
     url,
     async leader(stream = "CONCLAVE") {
-      const { cluster } = await (await natsAdmin(url)).streams.info(stream);
-      return servers.find((server) => server.name === cluster.leader);
+      const { streams } = await natsAdmin(url);
+      // During an election the question fails, or its answer names nobody.
+      const ask = () =>
+        streams.info(stream).then(
+          ({ cluster }) => cluster.leader,
+          () => undefined,
+        );
+      const leader = await vi.waitUntil(ask, 100_000);
+      return servers.find(({ name }) => name === leader);
     },
   };
 }

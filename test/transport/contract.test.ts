@@ -7,15 +7,15 @@ import { testRelay } from "../support/relays.js";
 
 logContract("memory", async (settings) => {
   const log = new MemoryLog(settings);
-  return () => connected(toTransport({ connect: async () => new MemoryConnection(log) }));
+  return { open: () => connected(toTransport({ connect: async () => new MemoryConnection(log) })) };
 });
 
 logContract("gRPC in front of memory", async (settings) => {
   const { url } = await testRelay(settings);
-  return () => connected(url);
+  return { open: () => connected(url) };
 });
 
 logContract("gRPC in front of SQLite", async (settings) => {
   const { url } = await testRelay({ ...settings, dataDir: tempDir() });
-  return () => connected(url);
+  return { open: () => connected(url) };
 });
