@@ -1,7 +1,7 @@
 import type { Server } from "@grpc/grpc-js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import { ClientFrame, ServerFrame } from "../core/generated/relay.js";
-import { FrameWriter } from "../transport/grpc/frame-writer.js";
+import { WireWriter } from "../core/wire-writer.js";
 import { LINK_PATH, MAX_FRAME_ITEMS } from "../transport/grpc/protocol.js";
 import type { Gate } from "./auth/gate.js";
 import type { Grant } from "./auth/grant.js";
@@ -14,7 +14,7 @@ const MAX_REVIEWS_WITHOUT_STORE = 5;
 
 /** grpc-js asks of the result only `byteLength` and `copy`, so the writer can stand in for it and save one copy. */
 function serialize(frame: ServerFrame): Buffer {
-  const writer = new FrameWriter();
+  const writer = new WireWriter();
   ServerFrame.encode(frame, writer);
   return writer as unknown as Buffer;
 }

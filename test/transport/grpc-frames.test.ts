@@ -2,7 +2,7 @@ import { createServer } from "node:http2";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { ServerFrame } from "../../src/core/generated/relay.js";
-import { FrameWriter } from "../../src/transport/grpc/frame-writer.js";
+import { WireWriter } from "../../src/core/wire-writer.js";
 import { MessageSplitter } from "../../src/transport/grpc/framing.js";
 import { Multiplexer } from "../../src/transport/grpc/multiplexer.js";
 import { connected, newTopic, reader } from "../support/logs.js";
@@ -34,7 +34,7 @@ const events = fc.array(fc.record({ id: number, body }));
 test("the frame writer gives the same bytes as the stock one", () => {
   const agrees = (list) => {
     const frame = { ready: { version: 1, maxRecordBytes: 1 << 19 }, events: list };
-    return ServerFrame.encode(frame, new FrameWriter()).finish().equals(ServerFrame.encode(frame).finish());
+    return ServerFrame.encode(frame, new WireWriter()).finish().equals(ServerFrame.encode(frame).finish());
   };
   fc.assert(fc.property(events, agrees), { seed: 2, numRuns: 300 });
 });

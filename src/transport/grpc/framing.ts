@@ -1,13 +1,13 @@
 // gRPC's message framing: a compression flag, a 32-bit length, and the message.
 import { ClientFrame } from "../../core/generated/relay.js";
-import { FrameWriter } from "./frame-writer.js";
+import { WireWriter } from "../../core/wire-writer.js";
 import { MAX_FRAME_BYTES } from "./protocol.js";
 
 const PREFIX_BYTES = 5;
 const BLANK_PREFIX = new Uint8Array(PREFIX_BYTES);
 
 export function encodeFrame(frame: ClientFrame): Buffer {
-  const writer = new FrameWriter().raw(BLANK_PREFIX);
+  const writer = new WireWriter().raw(BLANK_PREFIX);
   ClientFrame.encode(frame, writer);
   const bytes = writer.finish();
   bytes.writeUInt32BE(bytes.length - PREFIX_BYTES, 1);
