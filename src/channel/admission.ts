@@ -4,6 +4,7 @@ import { box } from "../core/crypto.js";
 import { ConclaveError, type ErrorCode } from "../core/errors.js";
 import { Refusal, Settled } from "../core/generated/channel.js";
 import { type Grant, Signed } from "../core/generated/roster.js";
+import { isName } from "../core/names.js";
 import type { CommitDraft } from "./commit-draft.js";
 import type { Committer } from "./committer.js";
 import type { Context } from "./context.js";
@@ -65,6 +66,7 @@ function plan({ host, state }: Context, request: Request, vetting: Vetting, draf
   }
   const grant = grants.get(token);
   checkGrant(grant, request);
+  if (!isName(name)) throw new Refused("invalid_argument");
   if (grant.replace === seats.get(host.id)?.seat || !draft.editor.isModerator(seats.get(host.id)?.seat ?? "")) {
     throw new ConclaveError("not_permitted", "another moderator has to admit it");
   }

@@ -5,7 +5,7 @@ import { sha256 } from "../core/crypto.js";
 import { Credential } from "../core/generated/channel.js";
 import { keyId } from "../core/keys.js";
 import { MAX_PROOF_BYTES } from "../core/limits.js";
-import { isName } from "../core/names.js";
+import { isRosterName } from "../core/names.js";
 import { readKeyPackage } from "../mls/index.js";
 import { invalid } from "./signed.js";
 
@@ -28,7 +28,7 @@ export function holderOf({ signatureKey, credential }: Keyed): Holder {
   let holder = holders.get(credential);
   if (holder?.key !== signatureKey) {
     const read = credential.length <= MAX_PROOF_BYTES + 1024 ? parse(Credential, credential) : undefined;
-    if (!read || !isName(read.name)) throw invalid("a credential is malformed");
+    if (!read || !isRosterName(read.name)) throw invalid("a credential is malformed");
     holder = { ...read, id: keyId(signatureKey), key: signatureKey };
     holders.set(credential, holder);
   }

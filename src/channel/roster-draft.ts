@@ -16,7 +16,7 @@ import {
 } from "../core/generated/roster.js";
 import { type KeyPair, sign } from "../core/keys.js";
 import { MAX_MEMBERS } from "../core/limits.js";
-import { isName } from "../core/names.js";
+import { isRosterName } from "../core/names.js";
 import { Charter } from "./charter.js";
 import { endSeat, Roster, revokeWhere, type Seat, tokenId, toSeat } from "./roster.js";
 import { forbidden, invalid, signAs, signedHash } from "./signed.js";
@@ -107,7 +107,7 @@ export class RosterDraft {
     const grant = this.grants.get(token);
     const seat = toSeat({ key, name, since: this.#height, token });
     if (!grant || grant.revoked || grant.spent.length >= grant.maxUses) throw invalid("its token is not open");
-    if (!isName(name) || !ID.test(request)) throw invalid("it holds a malformed admission");
+    if (!isRosterName(name) || !ID.test(request)) throw invalid("it holds a malformed admission");
     if (this.seats.has(seat.id)) throw invalid("it admits a member twice");
     if (grant.replace === this.#signer.seat) throw forbidden("A moderator cannot admit its own replacement.");
     const replaces = grant.replace !== "" && [...this.seats.values()].some((each) => each.seat === grant.replace);
@@ -143,7 +143,7 @@ export class RosterDraft {
       grant.spent.length === 0 &&
       ID.test(grant.replace) &&
       grant.extension.length <= MAX_GRANT_EXTENSION_BYTES &&
-      (grant.name === "" || isName(grant.name));
+      (grant.name === "" || isRosterName(grant.name));
     if (!sound || this.grants.has(id)) throw invalid("it holds a malformed token");
     if (this.grants.size >= MAX_TOKENS) {
       throw new ConclaveError("overloaded", `The channel has ${MAX_TOKENS} unexpired tokens. Reuse one, with maxUses.`);

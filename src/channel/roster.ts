@@ -6,7 +6,7 @@ import { sha256 } from "../core/crypto.js";
 import { Detail, type Grant, type SeatEntry, type Signed, type SignedRoster } from "../core/generated/roster.js";
 import { keyId } from "../core/keys.js";
 import { MAX_MEMBERS } from "../core/limits.js";
-import { isName } from "../core/names.js";
+import { isRosterName } from "../core/names.js";
 import { Charter, type Departure, seatId } from "./charter.js";
 import { invalid, signedHash } from "./signed.js";
 
@@ -76,9 +76,9 @@ export class Roster {
     const listed = detail.seats.map(toSeat);
     const seats = new Map(listed.map((seat) => [seat.id, seat]));
     const sound =
-      isName(detail.name) &&
+      isRosterName(detail.name) &&
       seats.size === charter.head.seats.length &&
-      listed.every((seat, index) => isName(seat.name) && seat.seat === charter.head.seats[index]) &&
+      listed.every((seat, index) => isRosterName(seat.name) && seat.seat === charter.head.seats[index]) &&
       charter.lastLink.moderators.every(({ key, seat }) => seats.get(keyId(key))?.seat === seat);
     if (!sound) throw invalid("the roster's seats do not match its charter");
     const grants = new Map(detail.grants.map((grant) => [tokenId(grant.key), grant]));
