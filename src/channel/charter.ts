@@ -10,7 +10,7 @@ export function seatId(key: Uint8Array, since: number): string {
   return hex(sha256(key, utf8(String(since))).subarray(0, 16));
 }
 
-export function channelIdOf(firstLink: Signed): string {
+function channelIdOf(firstLink: Signed): string {
   return hex(signedHash(firstLink).subarray(0, 16));
 }
 

@@ -86,7 +86,12 @@ export class Courier {
         await sleep(backoffMs(misses, 500, 30_000), signal);
         const before = [...this.#parcels].filter(([, parcel]) => parcel.acknowledged);
         if (before.length === 0) continue;
-        await this.context.reachHead(signal);
+        // The relay may refuse for a while, and nothing else would send these again.
+        const reached = await this.context.reachHead(signal).then(
+          () => true,
+          () => false,
+        );
+        if (!reached) continue;
         await this.context.run(() => {
           const lost = before.filter(([key, parcel]) => this.#parcels.get(key) === parcel);
           misses = lost.length > 0 ? misses + 1 : 0;

@@ -37,6 +37,8 @@ export class ChannelState {
   progress: Progress = Progress.decode(EMPTY);
   keyring: readonly OwnPackage[] = [];
   #tags: StoredTags = { epochs: [], tags: [] };
+  /** Held in memory too, for a notice must count in the step that reads it, before it is stored. */
+  #notices: Signed[] = [];
   #nextNotice = 0;
   #touched = false;
   #unseated: { roster: Roster; epoch: Epoch; any: boolean } | undefined;
@@ -68,7 +70,9 @@ export class ChannelState {
     state.tally = new Tally(state.progress.claim ?? NO_CLAIM);
     state.keyring = parseStored(Keyring, rows.get("key/ring") ?? EMPTY).packages;
     state.#tags = parseStored(StoredTags, rows.get("tags"));
-    state.#nextNotice = Number.parseInt(rows.names("notice/", { limit: 1, reverse: true })[0] ?? "-1", 16) + 1;
+    const notices = rows.scan("notice/");
+    state.#notices = notices.map(([, value]) => parseStored(Signed, value));
+    state.#nextNotice = Number.parseInt(notices.at(-1)?.[0] ?? "-1", 16) + 1;
     return state;
   }
 
@@ -164,15 +168,16 @@ export class ChannelState {
 
   /** Keeps a notice beyond the next roster, so that no healing can undo it. */
   remember(notice: Signed): void {
-    this.rows.set(`notice/${ordinal(this.#nextNotice)}`, encode(Signed, notice));
+    const stored = encode(Signed, notice);
+    this.#notices = [...this.#notices, parseStored(Signed, stored)].slice(-MAX_NOTICES);
+    this.rows.set(`notice/${ordinal(this.#nextNotice)}`, stored);
     if (this.#nextNotice >= MAX_NOTICES) this.rows.set(`notice/${ordinal(this.#nextNotice - MAX_NOTICES)}`, undefined);
     this.#nextNotice++;
   }
 
   /** The notices that this member has accepted lately. */
   notices(): Signed[] {
-    const stored = this.rows.scan("notice/").map(([, value]) => parseStored(Signed, value));
-    return [...stored, ...this.roster.charter.signed.notices];
+    return [...this.#notices, ...this.roster.charter.signed.notices];
   }
 
   /** Stages the ratchet steps and the progress since the last call. */

@@ -9,6 +9,7 @@ import { insider } from "../support/insider.js";
 import { built, run, tempDir } from "../support/processes.js";
 import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
+import { skipAhead } from "./clock.js";
 
 const numbers = (count) => Array.from({ length: count }, (_, index) => `${index}`);
 const filesOf = (dir) => Buffer.concat(readdirSync(dir).map((name) => readFileSync(join(dir, name))));
@@ -59,17 +60,26 @@ test("a member that is cut off, and cut again and again while it catches up, get
   await expectHealthy(channels);
 });
 
+test("a record that the relay lost is sent again, though the relay refuses for a while to tell its head", async () => {
+  const { channels } = await group(memoryTransport(), ["alice", "bob"]);
+  const { log } = insider(channels[0]).host;
+  vi.spyOn(log, "append").mockResolvedValueOnce(undefined);
+  const head = vi.spyOn(log, "head").mockRejectedValueOnce(new ConclaveError("overloaded", "Try again."));
+  await channels[0].send("lost at first");
+  expect(head.mock.calls.length).toBeGreaterThan(1);
+  expect(await drain(channels[1])).toEqual(["lost at first"]);
+});
+
 test("a full relay refuses sends, and the channel works again once there is room", async () => {
-  const { url } = await testRelay({ maxBytes: 1_000_000, retentionSeconds: 4 });
+  const { url } = await testRelay({ maxBytes: 1_000_000, retentionSeconds: 600 });
   const { channels } = await group(url, ["alice", "bob"]);
   const results = await Promise.allSettled(numbers(20).map((n) => channels[0].send(n.padEnd(100_000))));
   const stored = results.filter(({ status }) => status === "fulfilled").length;
   expect(results.slice(stored).map(({ reason }) => reason.code)).toEqual(Array(20 - stored).fill("overloaded"));
   expect(stored).toBeLessThan(20);
   expect((await drain(channels[1])).map((text) => text.trim())).toEqual(numbers(stored));
-  await expect
-    .poll(() => channels[0].send("x".repeat(900_000)).then(Boolean, () => false), { interval: 1000 })
-    .toBe(true);
+  skipAhead(601);
+  await expect.poll(() => channels[0].send("x".repeat(900_000)).then(Boolean, () => false)).toBe(true);
   expect((await take(channels[1], 1))[0].payload).toHaveLength(900_000);
   await expectHealthy(channels);
 });

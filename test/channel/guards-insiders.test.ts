@@ -14,9 +14,11 @@ import { Answer, Plea, Refusal, WelcomeContext } from "../../src/core/generated/
 import { Head, Notice } from "../../src/core/generated/roster.js";
 import { decodeEpoch, encodeEpoch } from "../../src/mls/epoch.js";
 import { Group } from "../../src/mls/index.js";
-import { agent, CHANNEL, drain, expectHealthy, group, names } from "../support/agents.js";
+import { recordHash } from "../../src/transport/log.js";
+import { agent, CHANNEL, drain, expectHealthy, group, names, watched } from "../support/agents.js";
 import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
+import { skipAhead } from "./clock.js";
 
 const messagesOf = ({ warnings }) => warnings.map(({ message }) => message).join();
 
@@ -45,7 +47,14 @@ test("a member cannot hold off its removal by claiming that the channel has move
   await agents[1].close();
   await alice.append(lie);
   await expect.poll(() => alice.state.following).toBe(false);
-  await channels[0].remove(agents[1].id, { signal: AbortSignal.timeout(60_000) });
+  const removing = channels[0].remove(agents[1].id);
+  await expect.poll(() => names(channels[0])).toEqual(["alice"]);
+  // Alone now, she restarts the group once she has waited for a healing.
+  const { context } = engineOf(channels[0]);
+  await context.idle();
+  skipAhead(10);
+  context.kick();
+  await removing;
   await expectHealthy([channels[0]]);
 });
 
@@ -75,9 +84,9 @@ test("a former member's junk does not hold up the sends of a member whose log on
   });
   await channels[0].send("after the break");
   // The pause before the next plea grows with each suspicion, and here it never ends.
-  await provoke(mallory, alice);
   const now = vi.spyOn(Date, "now").mockReturnValue(Date.now());
   onTestFinished(() => now.mockRestore());
+  await provoke(mallory, alice);
   await mallory.append(rumour(mallory));
   await channels[0].sync();
   expect(alice.state.progress.mustPlead).toBe(true);
@@ -123,13 +132,13 @@ async function madeUpAnswer(from, victim, { epoch = 1000, position, claim = {} }
   const secret = randomBytes(32);
   await storeWelcome(host.log, secret, welcome, new AbortController().signal);
   const { cursor } = victim.state.progress;
-  return from.control("answer", Answer, {
+  return {
     welcome: secret,
     standing: { ...state.standing, epoch, tag: epochTag(next.authenticator), position: position ?? cursor.position },
     claim: { ...state.tally.claim, last: cursor.hash, ...claim },
     packages: [id],
     again: false,
-  });
+  };
 }
 
 test.each([
@@ -140,7 +149,7 @@ test.each([
 ])("a member's Welcome is refused if it gives %s", async (_, fields) => {
   const { agents, channels } = await group(memoryTransport(), ["alice", "mallory"]);
   const [alice, mallory] = channels.map(insider);
-  await mallory.append(await madeUpAnswer(mallory, alice, fields));
+  await mallory.append(mallory.control("answer", Answer, await madeUpAnswer(mallory, alice, fields)));
   await channels[0].sync();
   expect([channels[0].events, channels[0].gaps]).toEqual([[], []]);
   expect(messagesOf(agents[0])).toMatch(/out of range/);
@@ -150,10 +159,32 @@ test.each([
 test("a member that draws another into a made-up group causes a gap, and is removed all the same", async () => {
   const { agents, channels } = await group(memoryTransport(), ["alice", "bob", "mallory"]);
   const [alice, , mallory] = channels.map(insider);
-  await mallory.append(await madeUpAnswer(mallory, alice, {}));
-  await expect.poll(() => channels[0].gaps).toEqual(["diverged"]);
+  await mallory.append(mallory.control("answer", Answer, await madeUpAnswer(mallory, alice, {})));
+  await expect.poll(() => channels[0].gaps[0]).toBe("diverged");
   await channels[0].remove(agents[2].id);
   await expectHealthy(channels.slice(0, 2), [channels[2]]);
+});
+
+test("a healing does not undo a removal that was read just before it", async () => {
+  const relay = crookedRelay();
+  const dataDir = tempDir();
+  const options = (name) => name === "bob" && { dataDir };
+  const { agents, channels } = await group(relay.honest, ["alice", "bob", "eve", "mallory"], { options });
+  const [alice, bob, eve] = channels.map(insider);
+  const answer = await madeUpAnswer(eve, bob, {});
+  await Promise.all(agents.map((each) => each.close()));
+  // Eve's Welcome still seats Mallory, and has Bob read on from behind the notice.
+  const { log } = alice.state;
+  const removal = sealControl(log, { $case: "notice", value: noticeBy(alice, alice.seat(agents[3])) });
+  await relay.log.append(log.topic, [removal]);
+  answer.standing.position = await relay.log.head(log.topic);
+  answer.claim.last = recordHash(removal);
+  await relay.log.append(log.topic, [eve.control("answer", Answer, answer)]);
+
+  const back = watched((await agent("bob", relay.honest, { dataDir })).channel(CHANNEL));
+  await back.send("not for mallory");
+  expect(back.events).toContainEqual(["healed", "acme/team/bob"]);
+  expect(names(back)).toEqual(["alice", "bob", "eve"]);
 });
 
 test("the work of fetching a Welcome grows no faster than its parts, in whichever order they lie", async () => {

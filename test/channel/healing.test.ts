@@ -1,13 +1,19 @@
 import { cpSync, rmSync } from "node:fs";
 import { memoryTransport } from "agent-conclave";
 import { expect, test } from "vitest";
+import { engineOf } from "../../src/channel/channel.js";
+import { readOffer } from "../../src/channel/credential.js";
 import { Kind } from "../../src/channel/records.js";
+import { deferred } from "../../src/core/async.js";
 import { connect } from "../../src/transport/connect.js";
 import { agent, CHANNEL, drain, expectHealthy, group, names, watched } from "../support/agents.js";
 import { spoilNextCommit } from "../support/bad-commit.js";
 import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
+import { skipAhead } from "./clock.js";
+
+const RETENTION = { retentionSeconds: 600 };
 
 /** A group whose members all have folders, on a relay with a disk. */
 async function durableGroup(members, relayOptions = {}, groupOptions = {}) {
@@ -23,8 +29,11 @@ async function durableGroup(members, relayOptions = {}, groupOptions = {}) {
     dirs,
     restartRelay: () => testRelay({ dataDir: relayDir, port: Number(new URL(relay.url).port), ...relayOptions }),
     reopen: async (name) => watched((await agent(name, relay.url, { dataDir: dirs[name] })).channel(CHANNEL)),
-    /** Resolves once the channel's log has aged out. */
+    /** Ages out the channel's log, once those who are online have read it. */
     async expired() {
+      const online = made.agents.flatMap((each) => each.channels());
+      await Promise.all(online.map((channel) => channel.sync()));
+      skipAhead(RETENTION.retentionSeconds + 1);
       const connection = await connect(relay.url, { timeoutMs: 60_000 });
       await expect.poll(() => connection.head(topic), { interval: 100 }).toBe(0);
       await connection.close();
@@ -36,8 +45,6 @@ function replaceDir(target, source) {
   rmSync(target, { recursive: true });
   if (source) cpSync(source, target, { recursive: true });
 }
-
-const RETENTION = { retentionSeconds: 4 };
 
 test.each([
   ["a member", "carol"],
@@ -197,10 +204,42 @@ test("when nobody who is online can open a commit, one member restarts the group
   const { record } = await mallory.commit({});
   await agents[2].close();
   await insider(channels[0]).append(record);
+  const { context, parts } = engineOf(channels[0]);
+  await expect.poll(() => parts.pleas.servable().length).toBe(1);
+  await context.idle();
+  skipAhead(10);
   await channels[0].send("after the restart");
   await channels[1].send("indeed");
   expect([channels[0].gaps, channels[1].gaps]).toEqual([["diverged"], ["diverged"]]);
   await expectHealthy([channels[0], channels[1], (await agent("mallory", relay, { dataDir })).channel(CHANNEL)]);
+});
+
+test("a member that restarts while its Welcome is on its way asks for no other, and misses nothing", async () => {
+  const relay = crookedRelay();
+  const [hooks, dataDir, answering] = [{}, tempDir(), deferred()];
+  const options = (name) => (name === "bob" ? { dataDir } : { relay: relay.view(hooks) });
+  const { agents, channels } = await group(relay.honest, ["alice", "bob"], { options });
+  const { state } = insider(channels[1]);
+  hooks.intercept = (_, [data]) => data[1] === Kind.control && answering.promise;
+  // Bob offers a key package, and Alice is told that he needs it.
+  const { context, parts } = engineOf(channels[1]);
+  await context.run(() => parts.healer.suspect());
+  context.kick();
+  await expect.poll(() => state.keyring.length > 0 && !state.progress.mustPlead).toBe(true);
+  await channels[0].sync();
+  const offer = await readOffer(state.keyring[0].keyPackage, channels[0].id, context.host.keys.publicKey);
+  await engineOf(channels[0]).parts.committer.submit((draft) => draft.place(offer), new AbortController().signal);
+  await expect.poll(() => state.following).toBe(false);
+  await agents[1].close();
+  await channels[0].send("while he waited");
+
+  const bob = watched((await agent("bob", relay.honest, { dataDir })).channel(CHANNEL));
+  const back = engineOf(bob).context;
+  await back.until(() => back.ready, back.signal);
+  await back.idle();
+  expect(back.state.keyring).toHaveLength(1);
+  answering.resolve();
+  expect([await drain(bob), bob.gaps]).toEqual([["while he waited"], []]);
 });
 
 /** Alice, Bob and Carol, where Carol reads through `hooks.tamper`. */

@@ -1,7 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { memoryTransport } from "agent-conclave";
 import { describe, expect, test } from "vitest";
+import { deferred } from "../../src/core/async.js";
 import { agent, CHANNEL, drain, expectHealthy, failure, group, take, texts } from "../support/agents.js";
+import { crookedRelay } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
 import { backends } from "../support/relays.js";
 
@@ -228,15 +230,23 @@ test("an agent that joined with receive: false keeps nothing, and still sends", 
 });
 
 test("a member who joins in the middle of a large message gets it whole", async () => {
-  const relay = memoryTransport();
-  const { channels } = await group(relay, ["alice", "bob"]);
+  const relay = crookedRelay();
+  const [hooks, halfway, joined] = [{}, deferred(), deferred()];
+  const options = (name) => name === "bob" && { relay: relay.view(hooks) };
+  const { channels } = await group(relay.honest, ["alice", "bob"], { options });
+  let parts = 0;
+  hooks.intercept = () => {
+    if (++parts <= 4) return;
+    halfway.resolve();
+    return joined.promise;
+  };
+  const payload = randomBytes(4 * MiB);
   const token = await channels[0].invite();
-  const joiner = await agent("carol", relay);
-  const payload = randomBytes(40 * MiB);
-  let resolved = false;
-  const sending = channels[1].send(payload).then(() => (resolved = true));
-  const carol = await joiner.join(token);
-  expect(resolved).toBe(false);
+  await channels[1].sync();
+  const sending = channels[1].send(payload);
+  await halfway.promise;
+  const carol = await (await agent("carol", relay.honest)).join(token);
+  joined.resolve();
   await sending;
   for (const reader of [carol, channels[0]]) expect(payload.equals((await take(reader, 1))[0].payload)).toBe(true);
 });

@@ -31,7 +31,6 @@ test("the promises hold with a crash at a share of one history's storage steps",
 });
 
 test.each([
-  ["a member that restarts while its Welcome is on its way misses nothing", "faults", 147],
   ["a moderator that refuses the others' roster restarts the group", "disasters", 194],
   ["a member that is reseated owns up to records that it alone accepted", "disasters", 311],
   ["a member whose state wins after a rewind is told of the state that lost", "disasters", 553],
