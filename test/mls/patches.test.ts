@@ -9,6 +9,7 @@ import { signKeyPackage } from "ts-mls/keyPackage.js";
 import { defaultKeyPackageEqualityConfig } from "ts-mls/keyPackageEqualityConfig.js";
 import { initializeEpoch } from "ts-mls/keySchedule.js";
 import { signLeafNodeKeyPackage } from "ts-mls/leafNode.js";
+import { verifyParentHashes } from "ts-mls/parentHash.js";
 import { getCommitSecret } from "ts-mls/pathSecrets.js";
 import { treeHashRoot } from "ts-mls/treeHash.js";
 import { toNodeIndex } from "ts-mls/treemath.js";
@@ -167,5 +168,24 @@ describe("cheap-lookups", () => {
     });
     expect(defaultKeyPackageEqualityConfig.compareKeyPackages(withKey(1), withKey(2))).toBe(false);
     expect(last).not.toHaveBeenCalled();
+  });
+});
+
+describe("parent-hashes", () => {
+  /** Leaf 2's update has filled the root, and leaf 3 has been added below it since. */
+  async function withUnmerged(unmergedLeaves: number[]) {
+    const { states } = await step(await statesOf(3), 2, []);
+    const { ratchetTree } = (await commitOf(states[2], [add(await packageFor())])).newState;
+    expect(ratchetTree[3].parent.unmergedLeaves).toEqual([3]);
+    return ratchetTree.with(3, { nodeType: "parent", parent: { ...ratchetTree[3].parent, unmergedLeaves } });
+  }
+
+  test.each([
+    [[3], true],
+    [[], false],
+    [[3, 3], false],
+    [[2, 3], false],
+  ])("a tree whose root lists %j as unmerged is valid: %s", async (unmerged, valid) => {
+    expect(await verifyParentHashes(await withUnmerged(unmerged), suite.hash)).toBe(valid);
   });
 });
