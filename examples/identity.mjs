@@ -1,30 +1,26 @@
-// An offline authority certifies two agents. An agent that only claims a name is turned away.
+// Two agents prove their names and groups with JWTs of one issuer. An agent that only claims a name is turned away.
 import assert from "node:assert/strict";
+import { generateKeyPairSync } from "node:crypto";
 import { createAgent } from "agent-conclave";
-import {
-  authorityIdentity,
-  authorityVerifier,
-  createAuthority,
-  createHolderKey,
-  signCertificate,
-} from "agent-conclave/identity";
+import { jwtIdentity, jwtVerifier } from "agent-conclave/identity";
 import { startRelay } from "agent-conclave/relay";
 
 const ownRelay = process.env.CONCLAVE_RELAY ? undefined : await startRelay({ port: 0 });
 const relay = process.env.CONCLAVE_RELAY || ownRelay.url;
 
-const authority = createAuthority({ names: ["acme/*"], groups: ["ops", "dev"] });
-const trust = authorityVerifier({ authority: authority.certificate });
+const { privateKey, publicKey } = generateKeyPairSync("ed25519", {
+  privateKeyEncoding: { type: "pkcs8", format: "pem" },
+  publicKeyEncoding: { type: "spki", format: "pem" },
+});
+const trust = jwtVerifier({ keys: publicKey, issuer: "acme", names: ["acme/*"] });
 
-function certifiedAgent(name, groups) {
-  // Only the public key travels to the authority, and only the certificate travels back.
-  const { key, publicKey } = createHolderKey();
-  const { certificate } = signCertificate({ authority, publicKey, name, groups });
-  return createAgent({ name, relay, identity: authorityIdentity({ certificate, key }), trust });
+function provenAgent(name, groups) {
+  // Whoever has the issuer's key can claim any name. With getToken in place of key, it stays with the issuer.
+  return createAgent({ name, relay, identity: jwtIdentity({ key: privateKey, issuer: "acme", groups }), trust });
 }
 
-const alice = await certifiedAgent("acme/team/alice", ["ops"]);
-const bob = await certifiedAgent("acme/team/bob", ["dev"]);
+const alice = await provenAgent("acme/team/alice", ["ops"]);
+const bob = await provenAgent("acme/team/bob", ["dev"]);
 const claimant = await createAgent({ name: "acme/team/carol", relay });
 
 const channel = await alice.create("acme/team/general");

@@ -1,17 +1,10 @@
 // The options with which a command proves its agent's name and checks those of others.
 import { execFile } from "node:child_process";
 import { resolve as absolute } from "node:path";
-import { type Command, Option } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
 import { ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";
-import type {
-  Identity,
-  JwtRequest,
-  SubjectRule,
-  SubjectTrustOptions,
-  TextSource,
-  Verifier,
-} from "../identity/index.js";
+import type { Identity, JwtRequest, SubjectTrustOptions, TextSource, Verifier } from "../identity/index.js";
 import { readSecretFile } from "./arguments.js";
 
 type Providers = typeof import("../identity/index.js");
@@ -41,10 +34,19 @@ const OPTIONS = {
 
 type Given = { [Key in Exclude<keyof typeof OPTIONS, "jwtSign">]?: string } & { jwtSign?: boolean };
 
+/** A second value must not silently replace the first, least of all a blocklist. */
+function once(value: string, earlier: string | undefined): string {
+  if (earlier === undefined) return value;
+  throw new InvalidArgumentError("Give this option only once.");
+}
+
+const joined = (list: string, earlier: string | undefined): string => (earlier ? `${earlier},${list}` : list);
+
 /** Adds the options of every identity provider and verifier. */
 export function addIdentityOptions(command: Command): Command {
   for (const [flags, description] of Object.values(OPTIONS)) {
     const option = new Option(flags, description).helpGroup("Identity:");
+    if (option.required) option.argParser(/<(domains|rules|patterns)>/.test(flags) ? joined : once);
     command.addOption(option.env(`CONCLAVE_${option.name().toUpperCase().replaceAll("-", "_")}`));
   }
   return command;
@@ -75,7 +77,7 @@ export function addToList(list: string, earlier: string[] = []): string[] {
   return [...earlier, ...splitList(list)];
 }
 
-function parseRule(rule: string): SubjectRule {
+function parseRule(rule: string): { subject: string; names: string[] } {
   const equals = rule.lastIndexOf("=");
   if (equals > 0) return { subject: rule.slice(0, equals).trim(), names: [rule.slice(equals + 1).trim()] };
   throw misuse(`The rule ${quoted(rule)} of --trust-subjects is not valid. Write it as "spiffe://acme/*=acme/team/*".`);

@@ -3,17 +3,19 @@ import { publicKeyObject } from "../core/keys.js";
 import { quoted } from "../core/text.js";
 import { bind, checkBinding } from "./binding.js";
 import { decodeCertificate, excessOf, pointOf, readCertificates } from "./certificate.js";
-import { createVerifier, type TrustOptions } from "./policy.js";
+import type { AuthorityIdentityOptions, AuthorityVerifierOptions } from "./options.js";
+import { createVerifier } from "./policy.js";
 import { invalid, periodFlaw, untrusted } from "./proof.js";
 import { renewing } from "./renewal.js";
-import { follow, followTrusted, parsePrivateKey, type TextSource } from "./source.js";
+import { follow, followTrusted, parsePrivateKey } from "./source.js";
 import type { Identity, Verifier } from "./types.js";
 
 /**
- * Proves a name with a certificate from `conclave ca sign` and its holder's key. Throws `invalid_argument` if either
- * cannot be read. Proving gives `invalid_argument` for another name or key, and `unauthenticated` after expiry.
+ * Proves a name with a certificate from `conclave ca sign` and its holder's key. Throws `invalid_argument` or
+ * `unsupported_version` if they cannot be read. Proving gives `invalid_argument` for another name or key, and
+ * `unauthenticated` after expiry.
  */
-export function authorityIdentity(options: { certificate: TextSource; key: TextSource }): Identity {
+export function authorityIdentity(options: AuthorityIdentityOptions): Identity {
   const certificates = follow(options?.certificate, "certificate", (...args) => readCertificates("holder", ...args));
   const privateKey = follow(options.key, "private key", parsePrivateKey);
 
@@ -34,10 +36,11 @@ export function authorityIdentity(options: { certificate: TextSource; key: TextS
 }
 
 /**
- * Checks certificates against `authority`: one or more certificates from `conclave ca init`, whose limits it enforces.
- * Throws `invalid_argument` or `unsupported_version` if they cannot be read.
+ * Checks certificates from `conclave ca sign`, and enforces the limits of their authority. Throws `invalid_argument` or
+ * `unsupported_version` if its certificate cannot be read. Verifying gives `untrusted`, or `unavailable` while that file
+ * cannot be read.
  */
-export function authorityVerifier(options: TrustOptions & { authority: TextSource }): Verifier {
+export function authorityVerifier(options: AuthorityVerifierOptions): Verifier {
   const authorities = followTrusted(options?.authority, "authority", (...args) =>
     readCertificates("authority", ...args),
   );

@@ -11,7 +11,7 @@ export interface DidDocument {
 
 const MAX_KEYS = 16;
 const MAX_DID_LENGTH = 512;
-/** One spelling for each document (no escapes, no dot segments, a lower-case host), so that none dodges a blocklist. */
+/** No escapes, no dot segments and a lower-case host, so that no other spelling of a name dodges a blocklist. */
 const DID = /^did:(?:web|wba):([a-z\d.-]+(?:%3A[1-9]\d{0,4})?)((?::(?!\.\.?(?::|$))[\w.-]+)*)$/;
 
 /** The address of a DID's document, or `undefined` if the DID is malformed. */

@@ -1,28 +1,20 @@
 import { quoted } from "../core/text.js";
 import { bind, checkBinding, isBound } from "./binding.js";
 import { type DidDocument, documentUrl, parseDidDocument } from "./did-document.js";
-import { Documents, type FetchOptions } from "./documents.js";
-import { createVerifier, type SubjectTrustOptions } from "./policy.js";
-import { checkSeconds, invalid, isStrings, untrusted } from "./proof.js";
+import { Documents } from "./documents.js";
+import type { DidIdentityOptions, DidVerifierOptions } from "./options.js";
+import { createVerifier } from "./policy.js";
+import { invalid, isStrings, untrusted } from "./proof.js";
 import { renewing } from "./renewal.js";
-import { follow, parsePrivateKey, type TextSource } from "./source.js";
+import { follow, parsePrivateKey } from "./source.js";
 import type { Identity, Verifier } from "./types.js";
 
-export interface DidIdentityOptions {
-  /** `did:web:…` or `did:wba:…`. */
-  did: string;
-  /** The private half, in PEM or as a JWK, of a key that the DID's document lists under `authentication`. */
-  key: TextSource;
-  /** Default 86400. */
-  ttlSeconds?: number;
-}
+const PROOF_MS = 86_400_000;
 
-export interface DidVerifierOptions extends SubjectTrustOptions, FetchOptions {
-  /** The only hosts that documents are fetched from, such as "example.com" or "example.com:8443". No wildcards. */
-  domains: string[];
-}
-
-/** Proves a name with a key of a did:web or did:wba. Throws `invalid_argument` for a malformed DID or key. */
+/**
+ * Proves a name with a key of a did:web or did:wba. Each proof lasts a day. Throws `invalid_argument` for a malformed
+ * DID or key.
+ */
 export function didIdentity(options: DidIdentityOptions): Identity {
   const did = options?.did;
   if (!documentUrl(did)) {
@@ -31,8 +23,7 @@ export function didIdentity(options: DidIdentityOptions): Identity {
     );
   }
   const key = follow(options.key, "DID key", parsePrivateKey);
-  const ttlMs = checkSeconds(options.ttlSeconds ?? 86_400, "ttlSeconds") * 1000;
-  return renewing(async (agent) => bind("DID", did, key(), agent, Date.now() + ttlMs), [key]);
+  return renewing(async (agent) => bind("DID", did, key(), agent, Date.now() + PROOF_MS), [key]);
 }
 
 function checkDomain(domain: string): string {
@@ -41,13 +32,16 @@ function checkDomain(domain: string): string {
   throw invalid(`The domain ${quoted(domain)} is not valid. Give a host such as "example.com" or "example.com:8443".`);
 }
 
-/** Checks did:web and did:wba proofs against documents fetched over HTTPS. Throws `invalid_argument` for bad options. */
+/**
+ * Checks did:web and did:wba proofs against documents fetched over HTTPS. Throws `invalid_argument` for bad options.
+ * Verifying gives `untrusted`, or `unavailable` while a document cannot be fetched.
+ */
 export function didVerifier(options: DidVerifierOptions): Verifier {
   if (!isStrings(options?.domains) || options.domains.length === 0) {
     throw invalid('didVerifier needs the domains that it may contact, such as { domains: ["example.com"] }.');
   }
   const domains = new Set(options.domains.map(checkDomain));
-  const documents = new Documents(options, parseDidDocument);
+  const documents = new Documents(options, parseDidDocument, (where) => untrusted(`there is no document at ${where}`));
 
   return createVerifier("DID", options, async (body, agent, signal, atMs) => {
     const url = documentUrl(body.credential);
@@ -57,6 +51,8 @@ export function didVerifier(options: DidVerifierOptions): Verifier {
     const { id, keys } = await documents.get(url, suffices, signal);
     if (id !== body.credential) throw untrusted("its DID document has another id");
     checkBinding("DID", body, keys, agent, atMs);
-    return { subject: id as string };
+    const subject = id as string;
+    // Both methods lead to one document, so whoever writes it could change the method to dodge a blocklist.
+    return { subject, serials: ["did:web", "did:wba"].map((method) => method + subject.slice(method.length)) };
   });
 }

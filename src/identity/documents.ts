@@ -4,18 +4,9 @@ import { Agent as HttpsAgent, get as httpsGet } from "node:https";
 import { abortable, scoped } from "../core/async.js";
 import { ConclaveError, hasCode } from "../core/errors.js";
 import { decodeText, printable, quoted } from "../core/text.js";
-import { checkSeconds, invalid, untrusted } from "./proof.js";
-import { follow, parseCertificates, type TextSource } from "./source.js";
-
-/** How a verifier fetches documents. Each has at most 128 KiB, and comes by at most 3 redirects within its origin. */
-export interface FetchOptions {
-  /** PEM certificates to trust for HTTPS in place of the system's. */
-  tlsCa?: TextSource;
-  /** For one document, redirects included. Default 5000. */
-  timeoutMs?: number;
-  /** How long a document is kept, and so how long a withdrawn key may still be accepted. Default 300. */
-  cacheSeconds?: number;
-}
+import type { FetchOptions } from "./options.js";
+import { checkSeconds, invalid } from "./proof.js";
+import { follow, parseCertificates } from "./source.js";
 
 const MAX_DOCUMENT_BYTES = 128 * 1024;
 const MAX_REDIRECTS = 3;
@@ -51,14 +42,21 @@ export class Documents<T> {
   readonly #timeoutMs: number;
   readonly #cacheMs: number;
   readonly #parse: (text: string) => T;
+  readonly #gone: ((where: string) => ConclaveError) | undefined;
   #running = 0;
 
-  constructor({ tlsCa, timeoutMs = 5000, cacheSeconds = 300 }: FetchOptions, parse: (text: string) => T) {
+  /** `gone` gives the refusal for a document that its server says does not exist. Without it, that is an outage. */
+  constructor(
+    { tlsCa, timeoutMs = 5000, cacheSeconds = 300 }: FetchOptions,
+    parse: (text: string) => T,
+    gone?: (where: string) => ConclaveError,
+  ) {
     if (!(Number.isFinite(timeoutMs) && timeoutMs > 0)) throw invalid("timeoutMs must be a positive number.");
     this.#ca = tlsCa === undefined ? undefined : follow(tlsCa, "TLS authority", parseCertificates);
     this.#timeoutMs = timeoutMs;
     this.#cacheMs = checkSeconds(cacheSeconds, "cacheSeconds") * 1000;
     this.#parse = parse;
+    this.#gone = gone;
   }
 
   /** The document at `url`. If the kept one does not `suffice`, its keys may have rotated, so it is fetched anew. */
@@ -90,9 +88,8 @@ export class Documents<T> {
     const where = quoted(url.origin + url.pathname, 300);
     try {
       if (++this.#running > MAX_DOCUMENTS) throw new Error("too many documents are being fetched");
-      const text = await scoped({ signals: [], timeoutMs: this.#timeoutMs }, (signal) => this.#download(url, signal));
-      if (text === undefined) throw untrusted(`there is no document at ${where}`);
-      return this.#parse(text);
+      const limits = { signals: [], timeoutMs: this.#timeoutMs };
+      return this.#parse(await scoped(limits, (signal) => this.#download(url, where, signal)));
     } catch (cause) {
       if (hasCode(cause, "untrusted")) throw cause;
       const reason = printable((cause as Error).message || String((cause as NodeJS.ErrnoException).code));
@@ -104,8 +101,7 @@ export class Documents<T> {
     }
   }
 
-  /** Gives `undefined` if the server says that there is no such document. */
-  async #download(start: URL, signal: AbortSignal): Promise<string | undefined> {
+  async #download(start: URL, where: string, signal: AbortSignal): Promise<string> {
     const [get, agent] = start.protocol === "https:" ? [httpsGet, this.#https] : [httpGet, this.#http];
     const options = { agent, signal, ca: this.#ca?.().map(String), headers: { accept: "application/json, */*;q=0.5" } };
     let url = start;
@@ -116,7 +112,7 @@ export class Documents<T> {
       const { statusCode = 0, headers } = response;
       if (statusCode === 200) return readBody(response);
       response.destroy();
-      if (statusCode === 404 || statusCode === 410) return undefined;
+      if (this.#gone && (statusCode === 404 || statusCode === 410)) throw this.#gone(where);
       if (statusCode < 300 || statusCode > 399 || !headers.location) throw new Error(`the status was ${statusCode}`);
       url = new URL(headers.location, url);
       if (url.origin !== start.origin) throw new Error("it redirects to another origin");

@@ -5,11 +5,12 @@ import { ConclaveError } from "../core/errors.js";
 import { generateKeyPair, type KeyPair, keyPairOf, privateKeyObject } from "../core/keys.js";
 import { parseName } from "../core/names.js";
 import { type Claims, encodeCertificate, excessOf, pointOf, readCertificates } from "./certificate.js";
+import type { TextSource } from "./options.js";
 import { checkGroups, checkPatterns } from "./policy.js";
 import { checkSeconds, invalid, periodFlaw } from "./proof.js";
-import { follow, parsePrivateKey, parsePublicKeys, type TextSource } from "./source.js";
+import { follow, parsePrivateKey, parsePublicKeys } from "./source.js";
 
-export interface AuthorityOptions {
+interface AuthorityOptions {
   /** Patterns of the only names that it may sign. Default: any name. */
   names?: string[];
   /** The only groups that it may grant. Default: any group. */
@@ -18,7 +19,7 @@ export interface AuthorityOptions {
   ttlSeconds?: number;
 }
 
-export interface CertificateOptions {
+interface CertificateOptions {
   /** What `createAuthority` gave. */
   authority: { certificate: TextSource; key: TextSource };
   /** The holder's P-256 public key, in PEM. */
@@ -31,7 +32,7 @@ export interface CertificateOptions {
 }
 
 /** A certificate in PEM, with the fingerprint by which a blocklist names it. */
-export interface IssuedCertificate {
+interface IssuedCertificate {
   certificate: string;
   fingerprint: string;
   expiresAt: Date;

@@ -24,7 +24,8 @@ function fromSet(jwks: unknown, where: string, trustDomain?: string): IssuerKey[
   return (Array.isArray(jwks) ? jwks : []).filter(isRecord).flatMap((jwk) => {
     if (jwk.d !== undefined) throw invalid(`${where} holds a private key. Give the public key only.`);
     const signs = jwk.use === undefined || jwk.use === "sig" || jwk.use === "jwt-svid";
-    const key = signs ? importJwk(jwk) : undefined;
+    const verifies = !Array.isArray(jwk.key_ops) || jwk.key_ops.includes("verify");
+    const key = signs && verifies ? importJwk(jwk) : undefined;
     return key ? [{ key, kid: jwk.kid, alg: jwk.alg, trustDomain }] : [];
   });
 }

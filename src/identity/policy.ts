@@ -3,42 +3,15 @@ import { throwIfAborted } from "../core/async.js";
 import { ConclaveError } from "../core/errors.js";
 import { checkPattern, matchesPattern } from "../core/patterns.js";
 import { quoted } from "../core/text.js";
+import type { SubjectTrustOptions, TrustOptions } from "./options.js";
 import { decodeProof, invalid, isStrings, type Kind, untrusted } from "./proof.js";
 import { followTrusted } from "./source.js";
 import type { Subject, Verifier } from "./types.js";
 
-/** Taken by every verifier. */
-export interface TrustOptions {
-  /** Patterns of the only names that this verifier vouches for. Default: any name. */
-  names?: string[];
-  /**
-   * Agent ids, names, subjects (both may be patterns), fingerprints of authority certificates, X.509 serial numbers and
-   * JWT ids to refuse. A file has one on each line, may have `#` comments, and is read at each use.
-   */
-  blocklist?: string[] | { file: string };
-}
-
-/** Lets the holders of some credentials use some names. */
-export interface SubjectRule {
-  /** A pattern for a JWT's `sub`, a SPIFFE ID or a DID. */
-  subject: string;
-  /** Name patterns. */
-  names: string[];
-  /** The groups of an agent that this rule lets in. Default none. */
-  groups?: string[];
-}
-
-/** Taken by the verifiers of credentials that have a subject of their own. */
-export interface SubjectTrustOptions extends TrustOptions {
-  /**
-   * Which subjects may hold which names; no others may. By default a subject holds only the name that it spells:
-   * `a/b/c`, `spiffe://a/b/c`, `did:web:a:b:c` and `did:wba:a:b:c` all hold `a/b/c`.
-   */
-  subjects?: SubjectRule[];
-}
+type SubjectRule = NonNullable<SubjectTrustOptions["subjects"]>[number];
 
 /** What a sound proof says. */
-export interface Credential {
+interface Credential {
   /** Whom it was issued to. */
   subject: string;
   groups?: string[];
@@ -67,11 +40,10 @@ function checkRules(rules: unknown): SubjectRule[] {
   }));
 }
 
-/** Tools print hexadecimal in either case, with or without colons and leading zeros. */
+/** Tools print hexadecimal in either case, with or without colons, leading zeros, "0x" and OpenSSL's "serial=". */
 function canonical(entry: string): string {
-  return /^[\da-f:]+$/i.test(entry)
-    ? entry.replaceAll(":", "").replace(/^0+/, "").toLowerCase()
-    : entry.normalize("NFC");
+  const [, digits] = /^(?:serial=|0x)?([\da-f:]+)$/i.exec(entry) ?? [];
+  return digits ? digits.replaceAll(":", "").replace(/^0+/, "").toLowerCase() : entry.normalize("NFC");
 }
 
 function blocker(entries: string[]): (value: string) => boolean {

@@ -64,10 +64,12 @@ export function decodeProof(kind: Kind, proof: Uint8Array): Record<string, unkno
   return body;
 }
 
+export const NOT_YET_VALID = "is not valid yet (check the clocks)";
+
 /** What is wrong with a period of validity now, if anything. */
 export function periodFlaw(notBeforeMs: number, notAfterMs: number, now = Date.now()): string | undefined {
   if (!(now < notAfterMs)) return "has expired";
-  return notBeforeMs <= now + CLOCK_SKEW_MS ? undefined : "is not valid yet (check the clocks)";
+  return notBeforeMs <= now + CLOCK_SKEW_MS ? undefined : NOT_YET_VALID;
 }
 
 const MAX_SECONDS = 100 * 366 * 86_400;

@@ -3,7 +3,8 @@ import { throwIfAborted } from "../core/async.js";
 import { utf8, view } from "../core/bytes.js";
 import { derive, sha256 } from "../core/crypto.js";
 import { statement } from "./binding.js";
-import { createVerifier, type TrustOptions } from "./policy.js";
+import type { TrustOptions } from "./options.js";
+import { createVerifier } from "./policy.js";
 import { encodeProof, invalid, untrusted } from "./proof.js";
 import type { Identity, Proof, Subject, Verifier } from "./types.js";
 
@@ -12,7 +13,7 @@ const MIN_SECRET_BYTES = 32;
 /**
  * An identity and verifier for development: whoever knows the secret can claim any name. Anyone who sees a proof can
  * test guesses against it, so the secret must be random. Throws `invalid_argument` if it has fewer than 32 bytes.
- * Its proofs do not expire, since their holders could always make new ones.
+ * Its proofs do not expire, since their holders could always make new ones. Verifying gives `untrusted`.
  */
 export function sharedSecret(secret: string | Uint8Array, options: TrustOptions = {}): Identity & Verifier {
   const bytes = typeof secret === "string" ? utf8(secret) : secret;

@@ -2,13 +2,11 @@ import { createPrivateKey, createPublicKey, type JsonWebKey, type KeyObject, X50
 import { ConclaveError } from "../core/errors.js";
 import { readTextFile } from "../core/files.js";
 import { quoted } from "../core/text.js";
+import type { TextSource } from "./options.js";
 import { invalid, parseObject } from "./proof.js";
 
-/** The text itself, or a file that holds it. A file is read at each use, so replacing it takes effect at once. */
-export type TextSource = string | { file: string };
-
 /** Parses a source's text. `where` names the source at the start of an error message. */
-export type Parser<T> = (text: string, where: string) => T;
+type Parser<T> = (text: string, where: string) => T;
 
 /** Reads a source now, so that a bad one fails early, and gives the way to its current value. */
 export function follow<T>(source: TextSource, what: string, parse: Parser<T>): () => T {
@@ -41,7 +39,7 @@ export function followTrusted<T>(source: TextSource, what: string, parse: Parser
   };
 }
 
-export interface PemBlock {
+interface PemBlock {
   label: string;
   bytes: Buffer;
 }

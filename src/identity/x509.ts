@@ -2,17 +2,12 @@ import { X509Certificate } from "node:crypto";
 import { join } from "node:path";
 import { ConclaveError } from "../core/errors.js";
 import { bind, checkBinding } from "./binding.js";
-import { createVerifier, type SubjectTrustOptions } from "./policy.js";
+import type { TextSource, X509IdentityOptions, X509VerifierOptions } from "./options.js";
+import { createVerifier } from "./policy.js";
 import { invalid, isStrings, periodFlaw, untrusted } from "./proof.js";
 import { renewing } from "./renewal.js";
-import { follow, followTrusted, parseCertificates, parsePrivateKey, type TextSource } from "./source.js";
+import { follow, followTrusted, parseCertificates, parsePrivateKey } from "./source.js";
 import type { Identity, Verifier } from "./types.js";
-
-/** A folder that holds `tls.crt` and `tls.key`, or a PEM chain (leaf first) and its private key. */
-export type X509IdentityOptions = { dir: string } | { certificate: TextSource; key: TextSource };
-
-/** A folder that holds `svid_bundle.pem`, or the PEM certificates of the trusted authorities. */
-export type X509VerifierOptions = SubjectTrustOptions & ({ dir: string } | { bundle: TextSource });
 
 const MAX_CHAIN = 6;
 
@@ -26,7 +21,8 @@ function sourceOf(options: object, option: string, fileName: string): TextSource
 
 /**
  * Proves a name with a SPIFFE X509-SVID, and takes up rotated files. Throws `invalid_argument` if they cannot be read.
- * Proving gives `unauthenticated` once the certificate has expired.
+ * Proving gives `invalid_argument` for a key of another certificate, `too_large` for a chain of over 12 KiB in base64,
+ * and `unauthenticated` after expiry.
  */
 export function x509Identity(options: X509IdentityOptions): Identity {
   const certificates = follow(sourceOf(options, "certificate", "tls.crt"), "certificate", parseCertificates);
@@ -48,7 +44,10 @@ export function x509Identity(options: X509IdentityOptions): Identity {
   );
 }
 
-/** Checks SPIFFE X509-SVIDs against a bundle, and takes up a rotated one. Throws `invalid_argument` for a bad bundle. */
+/**
+ * Checks SPIFFE X509-SVIDs against a bundle, and takes up a rotated one. Throws `invalid_argument` for a bad bundle or
+ * option. Verifying gives `untrusted`, or `unavailable` while the bundle's file cannot be read.
+ */
 export function x509Verifier(options: X509VerifierOptions): Verifier {
   const roots = followTrusted(sourceOf(options, "bundle", "svid_bundle.pem"), "trust bundle", parseCertificates);
 

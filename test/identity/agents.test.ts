@@ -2,6 +2,7 @@ import { createAgent, memoryTransport } from "agent-conclave";
 import { jwtIdentity, jwtVerifier, sharedSecret } from "agent-conclave/identity";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { tempDir } from "../support/processes.js";
+import { startProxy } from "../support/proxy.js";
 import { backends, testRelay } from "../support/relays.js";
 import { advance, keyPair, refused } from "./support.js";
 
@@ -47,8 +48,9 @@ describe.each(backends)("over $name", ({ start }) => {
 });
 
 test("a folder is bound to a name only once its agent has connected", async () => {
-  const [dataDir, gone, relay] = [tempDir(), await testRelay(), memoryTransport()];
-  await gone.close();
+  const [dataDir, relay] = [tempDir(), memoryTransport()];
+  const gone = await startProxy((await testRelay()).url);
+  gone.down();
   const first = { name: "acme/team/typo", dataDir, relay: gone.url, connectTimeoutMs: 100 };
   await refused(createAgent(first), /./, "unavailable");
   await (await createAgent({ name: "acme/team/alice", dataDir, relay })).close();

@@ -1,14 +1,9 @@
 import { sign } from "node:crypto";
 import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import {
-  authorityIdentity,
-  authorityVerifier,
-  createAuthority,
-  createHolderKey,
-  signCertificate,
-} from "agent-conclave/identity";
+import { authorityIdentity, authorityVerifier } from "agent-conclave/identity";
 import { expect, test } from "vitest";
+import { createAuthority, createHolderKey, signCertificate } from "../../src/identity/issuing.js";
 import { CLI, run, tempDir } from "../support/processes.js";
 import { advance, check, failure, keyPair, refused, subject } from "./support.js";
 

@@ -2,6 +2,7 @@ import { writeFileSync } from "node:fs";
 import * as identity from "agent-conclave/identity";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { createAuthority, createHolderKey, signCertificate } from "../../src/identity/issuing.js";
 import {
   advance,
   CA,
@@ -43,9 +44,9 @@ const KINDS = {
     };
   },
   authority: async (source) => {
-    const authority = identity.createAuthority();
-    const { key, publicKey } = identity.createHolderKey();
-    const { certificate } = identity.signCertificate({
+    const authority = createAuthority();
+    const { key, publicKey } = createHolderKey();
+    const { certificate } = signCertificate({
       authority: { certificate: source(authority.certificate), key: source(authority.key) },
       publicKey: source(publicKey),
       name: "acme/team/alice",

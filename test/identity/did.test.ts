@@ -73,13 +73,19 @@ test("an unlisted domain or a malformed DID causes no request", async () => {
 
 test("the document must exist, be the DID's own, and list the key for authentication", async () => {
   const { attempt, routes, document, did } = await setUp();
-  await refused(attempt({ blocklist: [did] }), /blocklist/);
   routes[PATH] = { ...document, id: `${did}2` };
   await refused(attempt(), /another id/);
   routes[PATH] = { ...document, authentication: [], assertionMethod: ["#key"] };
   await refused(attempt(), /not signed for this name and key/);
   routes[PATH] = undefined;
   await refused(attempt(), /no document/);
+});
+
+test("a blocklisted DID stays out under the other method", async () => {
+  const { attempt, did } = await setUp({ method: "wba" });
+  for (const entry of [did, did.replace("wba", "web"), did.replace("wba", "web").replace("alice", "*")]) {
+    await refused(attempt({ blocklist: [entry] }), /blocklist/);
+  }
 });
 
 test("fetching is limited in size, time and redirects, and checks the server's certificate", async () => {

@@ -86,14 +86,20 @@ test("each key of a SPIRE bundle speaks for its own trust domain", async () => {
   await refused(verifier.verify(bytes, subject()), /not bound/);
 });
 
-test("a JWKS address is fetched once, and again for a new key", async () => {
+/** An identity whose key is a JWK with these further members. */
+const signing = ({ privateKey }, members) =>
+  jwtIdentity({ key: JSON.stringify({ ...privateKey.export({ format: "jwk" }), ...members }), issuer: "hq" });
+
+test.each([
+  ["a new id", ["1", "2"]],
+  ["the old id", ["1", "1"]],
+  ["no id", []],
+])("a JWKS address is fetched once, and again for a new key with %s", async (_what, ids) => {
   const { host, routes, requests, tls } = await website();
   const next = keyPair();
-  routes["/jwks"] = { keys: [{ ...issuer.jwk, kid: "1" }] };
+  routes["/jwks"] = { keys: [{ ...issuer.jwk, kid: ids[0] }] };
   const verifier = jwtVerifier({ keys: { url: `https://${host}/jwks` }, issuer: "hq", ...tls });
-  const [first, second] = [issuer, next].map(({ key }, index) =>
-    jwtIdentity({ key, keyId: `${index + 1}`, issuer: "hq" }),
-  );
+  const [first, second] = [issuer, next].map((keys, index) => signing(keys, { kid: ids[index] }));
   advance(0);
   await Promise.all([check(first, verifier), check(first, verifier)]);
   await refused(check(second, verifier), /not signed by a trusted key/);
@@ -104,10 +110,52 @@ test("a JWKS address is fetched once, and again for a new key", async () => {
   await refused(check(second, verifier), /status was 503/, "unavailable");
   await check(first, verifier);
 
-  routes["/jwks"] = { keys: [{ ...next.jwk, kid: "2" }] };
+  routes["/jwks"] = { keys: [{ ...next.jwk, kid: ids[1] }] };
   advance(6);
   await check(second, verifier);
   await refused(check(first, verifier), /not signed by a trusted key/);
+});
+
+test("a missing or empty JWKS refuses nobody for good", async () => {
+  const { host, routes, tls } = await website();
+  const attempt = () =>
+    check(signing(issuer), jwtVerifier({ keys: { url: `https://${host}/jwks` }, issuer: "hq", ...tls }));
+  await refused(attempt(), /status was 404/, "unavailable");
+  routes["/jwks"] = { keys: [] };
+  await refused(attempt(), /no usable signing key/, "unavailable");
+});
+
+test("a JWK's id, algorithm and operations are heeded", async () => {
+  const rsa = keyPair("rsa", { modulusLength: 2048 });
+  const trusting = (members) =>
+    jwtVerifier({ keys: JSON.stringify({ keys: [issuer.jwk, { ...rsa.jwk, ...members }] }) });
+  const identity = signing(rsa, { kid: "k", alg: "PS256" });
+  await check(identity, trusting({ kid: "k", alg: "PS256", key_ops: ["verify"] }));
+  for (const members of [{ kid: "other" }, { alg: "RS256" }, { use: "enc" }, { key_ops: ["encrypt"] }]) {
+    await refused(check(identity, trusting(members)), /not signed by a trusted key/);
+  }
+  expect(() => signing(rsa, { alg: "HS256" })).toThrow(failure(/cannot sign JWTs/));
+});
+
+test("an issuer's clock may be a minute ahead, and expiry has no allowance", async () => {
+  advance(0);
+  const [alice, now, verifier] = [subject(), Date.now(), jwtVerifier({ keys: issuer.publicKey })];
+  const { bytes } = await fetched({ nbf: Math.floor(now / 1000) }).prove(alice);
+  const after = (seconds) => verifier.verify(bytes, alice, { at: new Date(now + seconds * 1000) });
+  await Promise.all([after(-59), after(599)]);
+  await refused(after(-62), /not valid yet/);
+  for (const seconds of [601, 700]) await refused(after(seconds), /expired/);
+});
+
+test("an expiry beyond the last date is taken as that date", async () => {
+  expect((await fetched({ exp: 1e16 }).prove(subject())).expiresAt).toEqual(new Date(8.64e15));
+});
+
+test("an issuer or audience that is no text is refused at once", () => {
+  for (const bad of [{ issuer: "" }, { issuer: null }, { audience: "" }, { audience: [] }]) {
+    expect(() => jwtVerifier({ keys: issuer.publicKey, ...bad })).toThrow(failure(/issuer and audience/));
+    expect(() => jwtIdentity({ key: issuer.key, ...bad })).toThrow(failure(/issuer and audience/));
+  }
 });
 
 test("a JWKS address needs HTTPS and an issuer", () => {

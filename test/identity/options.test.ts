@@ -1,15 +1,16 @@
 import { chmodSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { createAuthority, createHolderKey, signCertificate } from "agent-conclave/identity";
 import { Command } from "commander";
 import { afterEach, expect, test, vi } from "vitest";
 import { addIdentityOptions, identityFromOptions } from "../../src/cli/identity-options.js";
+import { createAuthority, createHolderKey, signCertificate } from "../../src/identity/issuing.js";
 import { tempDir } from "../support/processes.js";
 import { CA, certify, check, file, keyPair, refused, svid } from "./support.js";
 
 const SECRET = "0123456789abcdef0123456789abcdef";
 const path = (content) => file(content).file;
-const parse = (...args) => identityFromOptions(addIdentityOptions(new Command()).parse(args, { from: "user" }).opts());
+const command = () => addIdentityOptions(new Command().exitOverride().configureOutput({ writeErr() {} }));
+const parse = async (...args) => identityFromOptions(command().parse(args, { from: "user" }).opts());
 
 async function proveToItself(...args) {
   const { identity, trust } = await parse(...args);
@@ -73,4 +74,13 @@ test("options that conflict or would do nothing are refused", async () => {
   await refused(parse(...secret, "--trust-subjects", "a=b/*"), /applies to/, "invalid_argument");
   await refused(parse("--blocklist", path("")), /narrow/, "invalid_argument");
   await refused(parse("--identity-key-file", path("")), /proves nothing/, "invalid_argument");
+});
+
+test("a repeated option adds to its list or is refused, and never replaces the first", async () => {
+  const secret = ["--secret-file", path(SECRET)];
+  await proveToItself(...secret, "--trust-names", "acme/*", "--trust-names", "other/*");
+  const twice = parse(...secret, "--blocklist", path("acme/team/alice"), "--blocklist", path(""));
+  await expect(twice).rejects.toThrow(/only once/);
+  vi.stubEnv("CONCLAVE_BLOCKLIST", path("acme/team/alice"));
+  await proveToItself(...secret, "--blocklist", path(""));
 });

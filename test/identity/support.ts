@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { createECDH, createHash, generateKeyPairSync } from "node:crypto";
+import { createECDH, createHash, generateKeyPairSync, randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:https";
@@ -51,8 +51,7 @@ export function file(content) {
 }
 
 /** A certificate made by OpenSSL, self-signed unless it has an issuer. */
-export function certify(extensions, { issuer, days = 1, keys = keyPair(), digest = "sha256" } = {}) {
-  const name = `/O=${Math.random()}`;
+export function certify(extensions, { issuer, days = 1, keys = keyPair(), digest = "sha256", name, pss } = {}) {
   const args = [
     "req",
     "-x509",
@@ -61,11 +60,12 @@ export function certify(extensions, { issuer, days = 1, keys = keyPair(), digest
     "-key",
     file(keys.key).file,
     "-subj",
-    name,
+    `/O=${name ?? randomUUID()}`,
     "-days",
     `${days}`,
   ];
   if (issuer) args.push("-CA", file(issuer.certificate).file, "-CAkey", file(issuer.key).file);
+  if (pss) args.push("-sigopt", "rsa_padding_mode:pss");
   const out = file("").file;
   execFileSync("openssl", [...args, `-${digest}`, "-out", out, ...extensions.flatMap((each) => ["-addext", each])]);
   return { key: keys.key, certificate: readFileSync(out, "utf8") };

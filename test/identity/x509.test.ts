@@ -39,6 +39,22 @@ test.each([
   ["a name that is not permitted", [[...CA, "nameConstraints=permitted;URI:.acme"], svid(ALICE)], /trust domain/],
   ["a name that is excluded", [CA, [...CA, "nameConstraints=excluded;URI:acme"], svid(ALICE)], /trust domain/],
   ["an authority posing as a workload", [CA, [...CA, `subjectAltName=URI:${ALICE}`]], /not one that a workload/],
+  [
+    "an exclusion that is no host name",
+    [[...CA, "nameConstraints=excluded;URI:spiffe://acme"], svid(ALICE)],
+    /trust domain/,
+  ],
+  ...["keyCertSign", "cRLSign"].map((usage) => [
+    `a workload with ${usage}`,
+    [CA, [...svid(ALICE).slice(0, 2), `keyUsage=digitalSignature,${usage}`]],
+    /not one that a workload/,
+  ]),
+  [
+    "a certificate for signing code",
+    [CA, [...svid(ALICE).slice(0, 3), "extendedKeyUsage=codeSigning"]],
+    /another purpose/,
+  ],
+  ["an authority for mail", [CA, [...CA, "extendedKeyUsage=emailProtection"], svid(ALICE)], /another purpose/],
   ["two SPIFFE IDs", [CA, svid(`${ALICE},URI:spiffe://acme/team/bob`)], /exactly one URI/],
   ["no SPIFFE ID", [CA, ["subjectAltName=DNS:alice.invalid"]], /exactly one URI/],
   ["an unknown critical extension", [CA, [...svid(ALICE), "1.2.3.4=critical,ASN1:NULL"]], /critical extension/],
@@ -46,6 +62,25 @@ test.each([
 
 test("a SHA-1 signature is refused", () =>
   refused(checkChain([CA, svid(ALICE)], { digest: "sha1" }), /weak signature/));
+
+test("RSA-PSS counts with SHA-256, and not with SHA-1", async () => {
+  const issuer = certify(CA, { keys: keyPair("rsa", { modulusLength: 2048 }) });
+  const attempt = (digest) =>
+    check(
+      x509Identity(certify(svid(ALICE), { issuer, digest, pss: true })),
+      x509Verifier({ bundle: issuer.certificate }),
+    );
+  expect(await attempt("sha256")).toEqual({ groups: [] });
+  await refused(attempt("sha1"), /weak signature/);
+});
+
+test("an authority's new key, certified by its old one, does not lengthen the path", async () => {
+  const root = certify(["basicConstraints=CA:TRUE,pathlen:0"], { name: "acme" });
+  const renewed = certify(CA, { issuer: root, name: "acme" });
+  const { certificate, key } = certify(svid(ALICE), { issuer: renewed });
+  const identity = x509Identity({ certificate: certificate + renewed.certificate, key });
+  expect(await check(identity, x509Verifier({ bundle: root.certificate }))).toEqual({ groups: [] });
+});
 
 test("a wrong or expired authority, and a blocklisted certificate, are refused", async () => {
   const root = certify(CA);
@@ -56,7 +91,13 @@ test("a wrong or expired authority, and a blocklisted certificate, are refused",
     /not come from a trusted authority/,
   );
   const { serialNumber, fingerprint256 } = new X509Certificate(leaf.certificate);
-  for (const entry of [serialNumber.toLowerCase(), fingerprint256, ALICE]) {
+  for (const entry of [
+    serialNumber.toLowerCase(),
+    `serial=${serialNumber}`,
+    `0x${serialNumber}`,
+    fingerprint256,
+    ALICE,
+  ]) {
     await refused(check(identity, x509Verifier({ bundle: root.certificate, blocklist: [entry] })), /blocklist/);
   }
   advance(2 * 86_400);

@@ -3,7 +3,7 @@ import { rmSync, writeFileSync } from "node:fs";
 import type { Command } from "commander";
 import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";
-import { createAuthority, createHolderKey, signCertificate } from "../../identity/index.js";
+import { createAuthority, createHolderKey, signCertificate } from "../../identity/issuing.js";
 import { parseSeconds } from "../arguments.js";
 import { addToList } from "../identity-options.js";
 import { addExamples, addJsonOption, print } from "../output.js";
