@@ -23,7 +23,7 @@ import { Mailbox } from "./mailbox.js";
 import { prover } from "./trust.js";
 import type { Agent, AgentEvents, CreateOptions, Invitation, JoinOptions } from "./types.js";
 
-export interface AgentParts {
+interface AgentParts {
   readonly name: string;
   readonly keys: KeyPair;
   readonly store: Store;
@@ -67,11 +67,7 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
       unconfirmed: new Budget(MAX_UNCONFIRMED_BYTES),
       unread: new Budget(MAX_UNREAD_BYTES),
       prove: prover(identity, { name, id: this.id, publicKey: keys.publicKey }),
-      admits: (joiner) => {
-        if (trust === undefined || joiner.verified) return true;
-        this.#inviter.refused(joiner);
-        return false;
-      },
+      admits: (joiner) => trust === undefined || joiner.verified,
       add: (channelId, names, { timeoutMs = 60_000, signal }) =>
         this.#inviter.add(
           this.#channels.byId(channelId) as Channel,
@@ -99,10 +95,10 @@ export class LiveAgent extends Emitter<AgentEvents> implements Agent {
     });
   }
 
-  static async open(parts: AgentParts): Promise<Agent> {
+  static async open(parts: AgentParts, signal: AbortSignal | undefined): Promise<Agent> {
     const agent = new LiveAgent(parts);
     // Nothing may wait after the channels have started, or their first events would have no listeners.
-    await agent.#mailbox?.announce();
+    await agent.#mailbox?.announce(signal);
     await agent.#channels.load();
     agent.#mailbox?.start();
     return agent;

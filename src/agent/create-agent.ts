@@ -10,7 +10,7 @@ import type { Agent, AgentOptions } from "./types.js";
 
 /**
  * Opens an agent and connects it to its relay. Rejects with `invalid_argument`, `unavailable` (no relay there),
- * `unauthenticated`, `locked` (another agent holds `dataDir`), `storage` or `unsupported_version`.
+ * `unauthenticated`, `locked` (another agent holds `dataDir`), `storage`, `unsupported_version` or `aborted`.
  */
 export async function createAgent(options: AgentOptions): Promise<Agent> {
   const name = parseName(options?.name, "agent name");
@@ -29,7 +29,7 @@ export async function createAgent(options: AgentOptions): Promise<Agent> {
     connection = await connect(relay, { auth, timeoutMs, signal });
     // Only now, so that a first try which finds no relay leaves the folder free for any name.
     const keys = stored ?? createOwnKey(store, name);
-    return await LiveAgent.open({ name, keys, store, connection, identity, trust, rotateAfterMs });
+    return await LiveAgent.open({ name, keys, store, connection, identity, trust, rotateAfterMs }, signal);
   } catch (error) {
     await connection?.close();
     store.close();

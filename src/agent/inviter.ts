@@ -5,9 +5,8 @@ import type { Host } from "../channel/host.js";
 import { grantState, type TokenState } from "../channel/roster.js";
 import { readToken, type Token } from "../channel/token.js";
 import type { Channel } from "../channel/types.js";
-import { abortable, deferred, ignore, onAbort, scoped, throwIfAborted } from "../core/async.js";
+import { abortable, ignore, scoped, throwIfAborted } from "../core/async.js";
 import { hex, utf8, view } from "../core/bytes.js";
-import type { Member } from "../core/conversation.js";
 import { sha256 } from "../core/crypto.js";
 import { ConclaveError } from "../core/errors.js";
 import type { Introduction } from "../core/generated/session.js";
@@ -17,7 +16,7 @@ import { findHolders, type Holder, needTrust } from "../session/cards.js";
 import { introduce } from "../session/introduction.js";
 import { plaintexts, post, scan } from "../session/topics.js";
 import type { Write } from "../store/store.js";
-import { declinesOf, isDecline, mailboxOf, writeInvitation } from "./invitation.js";
+import { declinesOf, isDecline, mailboxOf, refusalIn, type Sent, writeInvitation } from "./invitation.js";
 
 /** By channel and name: the token of an open invitation. Adding again uses it, so that no spare way in is left. */
 const ADDED = "added/";
@@ -31,9 +30,9 @@ interface Invitee {
   readonly holders: Holder[];
 }
 
-interface Sent {
-  readonly name: string;
-  readonly token: Token;
+interface Invited extends Invitee, Sent {
+  /** A token may be used again, so the refusals up to this position are those of earlier calls. */
+  readonly since: number;
 }
 
 const contextOf = (channel: Channel): Engine["context"] => (engineOf(channel) as Engine).context;
@@ -50,15 +49,9 @@ function listed(names: string[]): string {
 export class Inviter {
   /** By store key, so that calls at the same time share a token too. */
   readonly #issuing = new Map<string, Promise<Token>>();
-  readonly #onRefusal = new Set<(joiner: Member) => void>();
   #prunedAt = 0;
 
   constructor(private readonly host: Host) {}
-
-  /** This agent has turned down a joiner's proof. */
-  refused(joiner: Member): void {
-    for (const tell of this.#onRefusal) tell(joiner);
-  }
 
   async add(channel: Channel, given: string | string[], timeoutMs: number, signal?: AbortSignal): Promise<void> {
     const { host } = this;
@@ -81,27 +74,10 @@ export class Inviter {
       await (engineOf(channel) as Engine).current(inner);
       const invitees = await this.#lookUp(channel, waiting, inner);
       this.#prune();
-      const inviteAll = async (): Promise<void> => {
-        const sent = await Promise.all(invitees.map((invitee) => this.#invite(channel, invitee, from, inner)));
-        advice = "The invitations stand: this agent admits those who accept whenever it is online.";
-        await Promise.all(sent.map((each) => this.#await(channel, each, inner).then(() => waiting.delete(each.name))));
-      };
-      await Promise.race([this.#refusal(invitees, waiting, inner), inviteAll()]);
+      const sent = await Promise.all(invitees.map((invitee) => this.#invite(channel, invitee, from, inner)));
+      advice = "The invitations stand: this agent admits those who accept whenever it is online.";
+      await Promise.all(sent.map((each) => this.#await(channel, each, inner).then(() => waiting.delete(each.name))));
     });
-  }
-
-  /** Rejects when an invitee's proof is turned down. Only the invited keys count, since anyone can claim a name. */
-  #refusal(invitees: Invitee[], waiting: Set<string>, signal: AbortSignal): Promise<never> {
-    const refusal = deferred<never>();
-    const invited = new Set(invitees.flatMap(({ name, holders }) => holders.map(({ id }) => `${name} ${id}`)));
-    const tell = ({ name, id }: Member): void => {
-      if (!waiting.has(name) || !invited.has(`${name} ${id}`)) return;
-      const message = `${name} asked to join, but its proof is not trusted now. The invitation stands until it has a fresh one.`;
-      refusal.reject(new ConclaveError("untrusted", message));
-    };
-    this.#onRefusal.add(tell);
-    onAbort(signal, () => this.#onRefusal.delete(tell));
-    return refusal.promise;
   }
 
   /** Finds every name before anyone is invited, and takes those who are in already out of `names`. */
@@ -125,18 +101,24 @@ export class Inviter {
     return invitees;
   }
 
-  async #invite(channel: Channel, { name, holders }: Invitee, from: Introduction, signal: AbortSignal): Promise<Sent> {
+  async #invite(
+    channel: Channel,
+    { name, holders }: Invitee,
+    from: Introduction,
+    signal: AbortSignal,
+  ): Promise<Invited> {
     const key = storeKey(channel, name);
     const issuing = this.#issuing.get(key) ?? this.#issue(channel, name).finally(() => this.#issuing.delete(key));
     this.#issuing.set(key, issuing);
     const token = await abortable(issuing, signal);
+    const since = await this.host.log.head(declinesOf(token).topic, signal);
     const leave = async (holder: Holder): Promise<void> => {
       // One instance's malformed card must not keep the others from being invited.
       const record = await writeInvitation(this.host, from, holder, token).catch(ignore);
       if (record) await post(this.host, mailboxOf(name), record, signal);
     };
     await Promise.all(holders.map(leave));
-    return { name, token };
+    return { name, holders, token, since };
   }
 
   async #issue(channel: Channel, name: string): Promise<Token> {
@@ -160,7 +142,7 @@ export class Inviter {
     return readToken(text);
   }
 
-  async #await(channel: Channel, sent: Sent, signal: AbortSignal): Promise<void> {
+  async #await(channel: Channel, sent: Invited, signal: AbortSignal): Promise<void> {
     const { name, token } = sent;
     const context = contextOf(channel);
     const { directory } = (engineOf(channel) as Engine).parts;
@@ -176,7 +158,9 @@ export class Inviter {
       return isIn || stateOf(channel, token) !== "open";
     };
     const declined = async (inner: AbortSignal): Promise<boolean> => {
-      for await (const { plaintext } of plaintexts(this.host, declinesOf(token), inner)) {
+      for await (const { plaintext, position } of plaintexts(this.host, declinesOf(token), inner)) {
+        const refusal = position > sent.since && refusalIn(sent, sent.holders, plaintext);
+        if (refusal) throw refusal;
         if (await isDecline(this.host, sent, plaintext, inner)) return true;
       }
       return false;

@@ -10,7 +10,7 @@ import { deriveKeyPair } from "../mls/index.js";
 import { CardKeeper } from "../session/cards.js";
 import { plaintexts } from "../session/topics.js";
 import type { Write } from "../store/store.js";
-import { mailboxOf, type Received, readInvitation, sendDecline } from "./invitation.js";
+import { isRefusal, mailboxOf, type Received, readInvitation, sendDecline } from "./invitation.js";
 import type { Agent, Invitation } from "./types.js";
 
 /** By token id: the time at which the token expires. */
@@ -22,6 +22,8 @@ const MAX_REMEMBERED = 20_000;
 const RETRIES = 3;
 const RETRY_PERIOD_MS = 60_000;
 const SYNC_MS = 3000;
+/** How long a refused `accept` waits for the inviter to be told. */
+const REPORT_MS = 10_000;
 
 interface Retries {
   used: number;
@@ -42,8 +44,9 @@ export class Mailbox {
   }
 
   /** Publishes the card, so that the agent can be invited as soon as it is open. */
-  async announce(): Promise<void> {
-    await scoped({ signals: [], timeoutMs: ANNOUNCE_MS }, (signal) => this.#card.publish(signal)).catch(ignore);
+  async announce(signal: AbortSignal | undefined): Promise<void> {
+    await scoped({ signals: [signal], timeoutMs: ANNOUNCE_MS }, (inner) => this.#card.publish(inner)).catch(ignore);
+    throwIfAborted(signal);
   }
 
   start(): void {
@@ -137,7 +140,11 @@ export class Mailbox {
       channel: token.name,
       from,
       accept: async (options) => {
-        const channel = await this.agent.join(token.text, options).catch((error) => {
+        const channel = await this.agent.join(token.text, options).catch(async (error) => {
+          if (error instanceof ConclaveError && isRefusal(error.code)) {
+            const limits = { signals: [options?.signal, this.#open.signal], timeoutMs: REPORT_MS };
+            await scoped(limits, (inner) => sendDecline(this.host, token, error.code, inner)).catch(ignore);
+          }
           if (hasCode(error, "token_used", "token_revoked", "token_expired")) answered();
           throw error;
         });
@@ -146,7 +153,7 @@ export class Mailbox {
       },
       decline: async (options) => {
         await scoped({ signals: [options?.signal, this.#open.signal] }, (inner) =>
-          sendDecline(this.host, token, inner),
+          sendDecline(this.host, token, "", inner),
         );
         answered();
       },

@@ -7,23 +7,27 @@ import type { DialOptions, Listener, ListenOptions, Session } from "../session/t
 import type { ConnectionStatus, Transport } from "../transport/log.js";
 import type { RelayAuth } from "../transport/options.js";
 
+/** The options of `createAgent`. */
 export interface AgentOptions extends CallOptions {
-  /** `org/namespace/app`. */
+  /** `org/namespace/app`: three parts of 1 to 128 bytes. A `dataDir` keeps the name that it was first opened with. */
   name: string;
   /**
-   * A grpc://, grpcs://, nats:// or tls:// address, or several with commas between. Default `$CONCLAVE_RELAY`, else
-   * grpc://127.0.0.1:46380.
+   * A grpc://, grpcs://, nats:// or tls:// address, several with commas between, or a `memoryTransport()`. Default
+   * `$CONCLAVE_RELAY`, else grpc://127.0.0.1:46380.
    */
   relay?: string | Transport;
-  /** The folder for this agent's key and state. Omitted: they live in memory. */
+  /** The folder for this agent's key and state, which one agent holds at a time. Default: they live in memory. */
   dataDir?: string;
-  /** Encrypts `dataDir`. */
+  /** Encrypts `dataDir`. Default: only its permissions protect the folder. */
   passphrase?: string;
-  /** Credentials for the relay. */
+  /** Credentials for the relay. Default: `$CONCLAVE_API_KEY` as the token, if that is set. */
   auth?: RelayAuth;
-  /** Proves this agent's name. */
+  /** Proves this agent's name, and lets others reach it by that name. Default: the name is only a claim. */
   identity?: Identity;
-  /** Checks others' names. Defaults to `identity` where that is a verifier too. */
+  /**
+   * Checks others' names. Of a list, which may not be empty, one must accept. A moderator with `trust` admits proven
+   * names only. Default: `identity` where that is a verifier too, else nobody is `verified`.
+   */
   trust?: Verifier | Verifier[];
   /** For the first connection only; later ones are retried for ever. Default 10000. */
   connectTimeoutMs?: number;
@@ -31,11 +35,13 @@ export interface AgentOptions extends CallOptions {
   rotateAfterSeconds?: number;
 }
 
+/** The options of `agent.create`. */
 export interface CreateOptions extends CallOptions {
   /** False for an agent that only sends or moderates: it keeps no messages. Default true. */
   receive?: boolean;
 }
 
+/** The options of `agent.join` and `invitation.accept`. */
 export interface JoinOptions extends CreateOptions {
   /** Default 60000. The request outlives a timeout: the `channel` event fires if it is granted later. */
   timeoutMs?: number;
@@ -43,16 +49,22 @@ export interface JoinOptions extends CreateOptions {
 
 /** An invitation by name, from `channel.add`. */
 export interface Invitation {
-  /** The channel's name. */
+  /** The channel's name, which is the inviter's word. */
   readonly channel: string;
+  /** The inviter. Its proof held when it wrote; `verified` is false if that has expired since. */
   readonly from: Member;
-  /** Joins the channel, and rejects as `join` does. */
+  /** Joins the channel, and rejects as `join` does. After `untrusted`, `name_taken` or `overloaded` it can be tried again. */
   accept(options?: JoinOptions): Promise<Channel>;
-  /** Tells the inviter, whose `add` rejects with `declined`. */
+  /**
+   * Tells the inviter, whose `add` rejects with `declined`, and resolves once the relay has stored that. Rejects with
+   * `overloaded` if the relay is full, and as this agent's identity does if that gives no proof.
+   */
   decline(options?: CallOptions): Promise<void>;
 }
 
+/** An agent's events, each with its listener's arguments. A listener that throws causes a `warning`. */
 export interface AgentEvents {
+  /** The connection to the relay has changed. An agent begins as `connected`. */
   status: [status: ConnectionStatus];
   /** This agent has created or joined a channel. */
   channel: [channel: Channel];
@@ -60,15 +72,22 @@ export interface AgentEvents {
   warning: [warning: ConclaveError];
 }
 
+/**
+ * A name, a key and one connection to a relay. Beside the errors that each call lists, a bad argument gives
+ * `invalid_argument`, a signal `aborted`, a closed agent `closed`, and a failing `dataDir` `storage`. A call that needs
+ * a proof of this agent's name fails as its identity does.
+ */
 export interface Agent extends EventSource<AgentEvents>, AsyncDisposable {
+  /** `org/namespace/app`, in NFC. */
   readonly name: string;
-  /** The fingerprint of this agent's long-lived key. */
+  /** The fingerprint of this agent's long-lived key. Without a `dataDir`, each agent has a new one. */
   readonly id: string;
   /** Starts a channel with this agent as its moderator. Rejects with `name_taken` if it is in one of that name. */
   create(name: string, options?: CreateOptions): Promise<Channel>;
   /**
    * Resolves once a moderator has admitted this agent. Joining twice gives the same channel. Rejects with
-   * `invalid_token`, `token_expired`, `token_used`, `token_revoked`, `name_taken`, `not_permitted`, `untrusted` or
+   * `invalid_token`, `token_expired`, `token_used`, `token_revoked`, `name_taken`, `not_permitted` (the token is for
+   * another name), `untrusted`, `overloaded` (the channel is full, or 1,000 requests wait), `unsupported_version` or
    * `timeout`.
    */
   join(token: string, options?: JoinOptions): Promise<Channel>;
@@ -81,20 +100,24 @@ export interface Agent extends EventSource<AgentEvents>, AsyncDisposable {
   channel(nameOrId: string): Channel | undefined;
   /**
    * Invitations by name, those that came while this agent was away included. Each loop begins with all that are not
-   * answered yet. Throws `invalid_argument` without `identity` and `trust`.
+   * answered yet, and ends when the agent closes. Throws `invalid_argument` without `identity` and `trust`.
    */
   invitations(options?: CallOptions): AsyncIterable<Invitation>;
   /**
-   * Takes one-to-one sessions from holders of the listener's tokens, and from trusted names. Rejects with `name_taken`
-   * if this agent listens for the service already.
+   * Takes one-to-one sessions from holders of the listener's tokens, and from trusted names. Resolves once dials will be
+   * answered, and so waits for the relay. Rejects with `name_taken` if this agent listens for the service already, and
+   * with `overloaded` if the relay is full.
    */
   listen(options?: ListenOptions): Promise<Listener>;
   /**
    * Opens a session with a listener, by its proven name or by its token. Rejects with `not_found`, `untrusted`,
-   * `not_permitted`, `invalid_token`, `token_expired`, `token_used`, `token_revoked`, `overloaded`, `unavailable` or
-   * `timeout`.
+   * `not_permitted`, `invalid_token`, `token_expired`, `token_used`, `token_revoked`, `overloaded`, `unavailable`,
+   * `unsupported_version` or `timeout`.
    */
   dial(nameOrToken: string, options?: DialOptions): Promise<Session>;
-  /** Disconnects. The agent stays a member of its channels. Pending calls reject with `closed`. */
+  /**
+   * Closes the sessions and listeners, and disconnects. The agent stays a member of its channels. Pending calls reject
+   * with `closed`. Closing twice is harmless.
+   */
   close(): Promise<void>;
 }

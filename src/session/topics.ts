@@ -29,7 +29,7 @@ export function wrap({ key }: Address, plaintext: Uint8Array): Uint8Array {
 }
 
 /** Anyone can write to these topics, so junk and the records of other versions are passed over in silence. */
-export function unwrap({ key }: Address, record: Uint8Array): Uint8Array | undefined {
+function unwrap({ key }: Address, record: Uint8Array): Uint8Array | undefined {
   const readable = record[0] === WIRE_VERSION && record.length <= MAX_RECORD_BYTES;
   return readable ? unbox(key, record.subarray(1), VERSION) : undefined;
 }
@@ -76,7 +76,7 @@ export async function scan(
   await scoped({ signals: [signal] }, (inner) => Promise.race([read(inner), headGone(inner)]));
 }
 
-export interface Follower {
+interface Follower {
   /** Where to begin. Default: the topic's start. */
   after?: Cursor;
   record(plaintext: Uint8Array, position: number): Promise<void> | void;

@@ -1,10 +1,11 @@
 import { randomBytes } from "node:crypto";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { declinesOf } from "../../src/agent/invitation.js";
 import { signAs } from "../../src/channel/signed.js";
 import { readToken } from "../../src/channel/token.js";
 import { encode } from "../../src/core/codec.js";
 import { Signed } from "../../src/core/generated/roster.js";
-import { Card, DoorCall } from "../../src/core/generated/session.js";
+import { Card, Decline, DoorCall } from "../../src/core/generated/session.js";
 import { generateKeyPair, keyId } from "../../src/core/keys.js";
 import { readTarget } from "../../src/session/dialing.js";
 import { offersAddress, readOffer, writeCall, writeDial, writeOffer } from "../../src/session/handshake.js";
@@ -70,6 +71,25 @@ describe.each(relays)("on $name", ({ start }) => {
     await Promise.all(flood.map((card) => forger.post(address, card)));
     await Promise.all([channel.add(bob.name), next(bob.invitations()).then((invitation) => invitation.accept())]);
     expect(channel.members()[1].id).toBe(bob.id);
+  });
+
+  test("only an invited key can report that it was refused", async () => {
+    const relay = await start();
+    const [alice, bob, forger] = await Promise.all([proven("alice", relay), proven("bob", relay), outsider(relay)]);
+    const channel = await alice.create(CHANNEL);
+    const invite = vi.spyOn(channel, "invite");
+    const adding = channel.add(bob.name).catch((error) => error);
+    const invitation = await next(bob.invitations());
+    const token = readToken(await invite.mock.results[0].value);
+    const { from } = await copied(bob.name);
+    for (const refusal of ["untrusted", "overloaded"]) {
+      await forger.post(
+        declinesOf(token),
+        encode(Signed, signAs(forger.keys, "decline", Decline, { from, token: token.id, refusal })),
+      );
+    }
+    await invitation.decline();
+    expect(await adding).toEqual(failure("declined"));
   });
 
   test("a dial with a copied proof, another's signature or a token's id alone is refused", async () => {

@@ -1,9 +1,13 @@
+import { writeFileSync } from "node:fs";
 import { memoryTransport } from "agent-conclave";
+import { sharedSecret } from "agent-conclave/identity";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { readToken } from "../../src/channel/token.js";
 import { namedAddress } from "../../src/session/topics.js";
+import { file } from "../identity/support.js";
 import { agent, CHANNEL, expectHealthy, failure, names } from "../support/agents.js";
 import { tempDir } from "../support/processes.js";
-import { identity, next, proven, relays, stranger, tapped } from "./support.js";
+import { identity, next, proven, relays, SECRET, stranger, tapped } from "./support.js";
 
 const BOB = "acme/team/bob";
 const acceptNext = async (invitee) => (await next(invitee.invitations())).accept();
@@ -60,13 +64,21 @@ describe("invitations", () => {
   test("many names are admitted in few commits", async () => {
     const relay = memoryTransport();
     const channel = await (await proven("alice", relay)).create(CHANNEL);
-    const invitees = await Promise.all(Array.from({ length: 20 }, (_, index) => proven(`worker${index}`, relay)));
+    const tap = await tapped(relay);
+    const invitees = await Promise.all(Array.from({ length: 20 }, (_, index) => proven(`worker${index}`, tap.relay)));
+    // The requests reach the door together, however slowly they are made.
+    const requests = [];
+    tap.drop = (topic, data) => {
+      if (requests.length === invitees.length) return false;
+      if (requests.push(data) === invitees.length) void tap.log.append(topic, requests);
+      return true;
+    };
     const [, ...joined] = await Promise.all([
       channel.add(invitees.map(({ name }) => name)),
       ...invitees.map(acceptNext),
     ]);
     expect(channel.members()).toHaveLength(21);
-    expect(channel.epoch).toBeLessThanOrEqual(10);
+    expect(channel.epoch).toBeLessThanOrEqual(4);
     await expectHealthy([channel, ...joined]);
   });
 
@@ -99,6 +111,27 @@ describe("invitations", () => {
     await invitation.decline();
     await Promise.all([channel.add(BOB), acceptNext(bob)]);
     expect(names(channel)).toEqual(["alice", "bob"]);
+  });
+
+  test("add gives the reason when another moderator refuses the invitee, and the invitation stands", async () => {
+    const relay = memoryTransport();
+    const [tap, blocklist] = [await tapped(relay), file(BOB)];
+    const [alice, bob] = await Promise.all([proven("alice", tap.relay), proven("bob", relay)]);
+    const carol = await proven("carol", relay, { trust: sharedSecret(SECRET, { blocklist }) });
+    const channel = await alice.create(CHANNEL);
+    const token = await channel.invite({ role: "moderator" });
+    await carol.join(token);
+    tap.hidden = Buffer.from(readToken(token).door).toString("hex");
+
+    const adding = channel.add(BOB).catch((error) => error);
+    const loop = bob.invitations();
+    const invitation = await next(loop);
+    await expect(invitation.accept()).rejects.toEqual(failure("untrusted"));
+    expect(await adding).toEqual(failure("untrusted"));
+
+    writeFileSync(blocklist.file, "");
+    await Promise.all([channel.add(BOB), next(loop).then(() => invitation.accept())]);
+    expect(names(channel)).toEqual(["alice", "carol", "bob"]);
   });
 
   test("every instance of a name is asked, and one gets in", async () => {

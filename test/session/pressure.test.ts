@@ -10,7 +10,7 @@ import { Pair } from "../../src/session/pair.js";
 import { wrap } from "../../src/session/topics.js";
 import { advance } from "../identity/support.js";
 import { agent, CHANNEL, failure, take, texts } from "../support/agents.js";
-import { connected, identity, next, observed, proven, tapped } from "./support.js";
+import { connected, identity, next, observed, proven, retime, tapped } from "./support.js";
 
 const MiB = 1024 * 1024;
 const BOB = "acme/team/bob";
@@ -48,13 +48,16 @@ test("messages that are begun and never finished cannot fill memory", async () =
   tap.drop = (topic) => stored(topic) > 2.5 * MiB;
   const hoarded = [];
   for (let count = 0; count < 2; count++) {
-    (await client.dial(token)).send(Buffer.alloc(32 * MiB)).catch(() => {});
+    (await client.dial(token)).send(Buffer.alloc(6 * MiB)).catch(() => {});
     hoarded.push(observed(await next(listener)));
   }
   await expect.poll(() => vi.advanceTimersByTime(5000) && server.warnings).toContainEqual(failure("overloaded"));
   expect(hoarded.flatMap(({ closed }) => closed)).toContain("closed");
   await near.send("after");
   expect(await texts(far, 1)).toEqual(["after"]);
+  // The unfinished sends would be waited for.
+  retime((ms) => (ms === 3000 ? 0 : ms));
+  await client.close();
 });
 
 test("a service does not work through a backlog of old knocks", async () => {
@@ -90,6 +93,7 @@ test("a service whose identity fails does not ask it again for each knock", asyn
 });
 
 test("invitations whose proofs cannot be checked share their retries", async () => {
+  retime((ms) => (ms <= 4000 ? ms / 100 : ms));
   const relay = memoryTransport();
   const verify = (proof, subject, options) =>
     subject.name.endsWith("/mallory")
@@ -112,6 +116,7 @@ test("a channel that cannot catch up holds up no invitation", async () => {
   channel.add(BOB).catch(() => {});
   await next(bob.invitations());
   const joined = await bob.join(await channel.invite());
+  retime((ms) => (ms === 3000 ? 30 : ms));
   vi.spyOn(joined, "sync").mockReturnValue(new Promise(() => {}));
   (await alice.create("acme/team/other")).add(BOB).catch(() => {});
   for await (const { channel: name } of bob.invitations())

@@ -7,7 +7,7 @@ import { hasNats, startNats } from "../support/nats.js";
 import { tempDir } from "../support/processes.js";
 import { startProxy } from "../support/proxy.js";
 import { testRelay } from "../support/relays.js";
-import { connected, next, observed, proven, relays, SERVICE, tapped } from "./support.js";
+import { connected, next, observed, proven, relays, retime, SERVICE, tapped } from "./support.js";
 
 const MiB = 1024 * 1024;
 
@@ -32,6 +32,17 @@ function fakeBeats() {
       vi.advanceTimersByTime(1000);
       for (let turn = 0; turn < 5; turn++) await new Promise(setImmediate);
     }
+  };
+}
+
+/** Gives the way to make both ends of the next session beat at once, while the transports keep their own time. */
+function spyOnBeats() {
+  const made = vi.spyOn(globalThis, "setInterval");
+  onTestFinished(() => made.mockRestore());
+  return () => {
+    const ticks = made.mock.calls.filter(([, ms]) => ms === 5000).slice(-2);
+    expect(ticks).toHaveLength(2);
+    for (const [tick] of ticks) tick();
   };
 }
 
@@ -141,6 +152,7 @@ describe("a session", () => {
     const { url } = await testRelay();
     const proxy = await startProxy(url);
     const { near } = await connected(url, { clientRelay: proxy.url });
+    retime((ms) => (ms === 3000 || ms === 1500 ? 50 : ms));
     proxy.down();
     await Promise.all([expect(near.send("stuck")).rejects.toEqual(failure("closed")), near.close()]);
     expect(near.closed).toEqual(["closed"]);
@@ -166,19 +178,20 @@ describe("a session", () => {
   });
 });
 
-test("a peer whose link is gone is lost by the real clock, and learns of that when it is back", async () => {
-  const lose = async ({ start }) => {
+test.each(relays)(
+  "a peer whose link to $name is gone is lost, and learns of that when it is back",
+  async ({ start }) => {
     const url = await start();
     const proxy = await startProxy(url);
+    const beats = spyOnBeats();
     const { near, far } = await connected(url, { clientRelay: proxy.url });
     proxy.down();
-    expect(await rest(far)).toEqual([]);
-    expect([near.closed, far.closed]).toEqual([[], ["peer_lost"]]);
+    await expect.poll(() => beats() ?? far.closed).toEqual(["peer_lost"]);
+    expect([await rest(far), near.closed]).toEqual([[], []]);
     proxy.restore();
     await expect.poll(() => near.closed).toEqual(["peer_lost"]);
-  };
-  await Promise.all(relays.map(lose));
-});
+  },
+);
 
 const restartable = [
   {
@@ -206,8 +219,7 @@ describe.each(restartable)("a session over $name", ({ start }) => {
   test("carries on across a cut link and a restarted relay, however long that is away", async () => {
     const relay = await start({ wipe: false });
     const proxy = await startProxy(relay.url);
-    const beats = vi.spyOn(globalThis, "setInterval");
-    onTestFinished(() => vi.restoreAllMocks());
+    const beats = spyOnBeats();
     const { server, client, near, far } = await connected(relay.url, { clientRelay: proxy.url });
     proxy.cut();
     await expectTalking(near, far);
@@ -215,9 +227,7 @@ describe.each(restartable)("a session over $name", ({ start }) => {
     const away = [server, client].map((each) => new Promise((resolve) => each.on("status", resolve)));
     await Promise.all([relay.stop(), ...away]);
     const sending = near.send("meanwhile");
-    const ticks = beats.mock.calls.filter(([, ms]) => ms === 5000).slice(-2);
-    expect(ticks).toHaveLength(2);
-    for (let beat = 0; beat < 20; beat++) for (const [tick] of ticks) await new Promise(setImmediate).then(tick);
+    for (let beat = 0; beat < 20; beat++) await new Promise(setImmediate).then(beats);
     await relay.start();
     await sending;
     expect(await texts(far, 1)).toEqual(["meanwhile"]);

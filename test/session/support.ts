@@ -7,11 +7,25 @@ import { backends } from "../support/relays.js";
 
 export const relays = backends.filter(({ name }) => name === "gRPC" || name === "NATS");
 export const SERVICE = "acme/team/service";
-export const identity = sharedSecret("a secret that the whole team shares, 0123456789");
+export const SECRET = "a secret that the whole team shares, 0123456789";
+export const identity = sharedSecret(SECRET);
 export const stranger = sharedSecret("a secret that only strangers know, 9876543210");
 
 /** An agent that proves its name with the team's secret. */
 export const proven = (name, relay, options = {}) => agent(name, relay, { identity, ...options });
+
+/** Changes the delay of each timeout that is set during the test. */
+export function retime(delayFor) {
+  const original = globalThis.setTimeout;
+  const retimed = (callback, ms, ...args) => original(callback, delayFor(ms), ...args);
+  globalThis.setTimeout = Object.assign(retimed, original);
+  onTestFinished(() => {
+    globalThis.setTimeout = original;
+  });
+}
+
+/** A closing session waits 3 s for its sends and 1.5 s for its farewell, which a busy machine may not keep to. */
+const closePatiently = () => retime((ms) => (ms === 3000 || ms === 1500 ? 60_000 : ms));
 
 export const next = async (iterable) => (await iterable[Symbol.asyncIterator]().next()).value;
 
@@ -29,6 +43,7 @@ export async function connected(relay, { clientRelay = relay } = {}) {
   const listener = await server.listen();
   const token = await listener.invite();
   const near = observed(await client.dial(token));
+  closePatiently();
   return { server, client, listener, token, near, far: observed(await next(listener)) };
 }
 

@@ -42,6 +42,8 @@ export interface Decline {
     | undefined;
   /** The token's id. */
   token: string;
+  /** Empty if the invitee declines. Otherwise it accepted, a moderator refused it with this code, and the invitation stands. */
+  refusal: string;
 }
 
 /** A service's answer to a knock, sealed to the knock's key. Label "offer". */
@@ -315,7 +317,7 @@ export const NamedInvitation: MessageFns<NamedInvitation> = {
 };
 
 function createBaseDecline(): Decline {
-  return { from: undefined, token: "" };
+  return { from: undefined, token: "", refusal: "" };
 }
 
 export const Decline: MessageFns<Decline> = {
@@ -325,6 +327,9 @@ export const Decline: MessageFns<Decline> = {
     }
     if (message.token !== "") {
       writer.uint32(18).string(message.token);
+    }
+    if (message.refusal !== "") {
+      writer.uint32(26).string(message.refusal);
     }
     return writer;
   },
@@ -356,6 +361,14 @@ export const Decline: MessageFns<Decline> = {
             }
 
             message.token = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.refusal = reader.string();
             continue;
           }
         }
