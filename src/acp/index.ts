@@ -30,16 +30,21 @@ export function serveAcp(listener: Listener, agents: AcpAgent | AcpAgent[]): Ser
   });
 }
 
-/** Agent Communication Protocol messages on a channel, under the tag `acp`. */
+/**
+ * Agent Communication Protocol messages on a channel, under the tag `acp`. A conversation has one such view. Throws
+ * `invalid_argument` if given no conversation.
+ */
 export function acpChannel(channel: Conversation): TypedChannel<AcpMessage> {
   const check = (message: unknown): AcpMessage => parseAs(acpMessage, message, "ACP message");
-  return typedChannel<AcpMessage, AcpMessage>(channel, { protocol: "acp", toJson: check, fromJson: check });
+  return typedChannel<AcpMessage>(channel, { protocol: "acp", toJson: check, fromJson: check });
 }
 
 /**
  * The stream that `@agentclientprotocol/sdk` connects to, on either side of Zed's Agent Client Protocol, under the tag
- * `acp-client`. It becomes the session's reader. Closing it closes the session.
+ * `acp-client`. It becomes the session's reader. Closing it closes the session. Throws `invalid_argument` if given no
+ * session.
  */
 export function acpClientStream<Item = unknown>(session: Session, options: StreamOptions = {}): MessageStream<Item> {
-  return messageStream(session, "acp-client", options);
+  const { readable, writable } = messageStream<Item>(session, "acp-client", options);
+  return { readable, writable };
 }

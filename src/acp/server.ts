@@ -31,8 +31,8 @@ function manifestOf(agent: AcpAgent): JsonObject {
   return {
     name: agent.name,
     description: agent.description ?? null,
-    input_content_types: agent.inputContentTypes ?? ["*/*"],
-    output_content_types: agent.outputContentTypes ?? ["*/*"],
+    input_content_types: ["*/*"],
+    output_content_types: ["*/*"],
     metadata: {},
   };
 }

@@ -1,5 +1,6 @@
 import { ignore } from "../core/async.js";
 import { ConclaveError, hasCode } from "../core/errors.js";
+import { MAX_MESSAGE_BYTES } from "../core/limits.js";
 import { quoted } from "../core/text.js";
 import type { Message, Session } from "../index.js";
 import { isObject } from "./shapes.js";
@@ -7,17 +8,23 @@ import { checkConversation } from "./typed-channel.js";
 
 /** A pair of web streams of JSON-RPC messages. `Item` is inferred from the SDK that takes it. */
 export interface MessageStream<Item> {
+  /** The peer's messages. It ends with the session. */
   readable: ReadableStream<Item>;
+  /** Takes messages for the peer. One that cannot be sent ends the session. */
   writable: WritableStream<Item>;
 }
 
+/** The options of a `MessageStream`. */
 export interface StreamOptions {
-  /** Told of each message that was skipped. */
+  /** Told of each message that was skipped or could not be sent. Default: nobody is told. */
   onWarning?: (warning: ConclaveError) => void;
 }
 
-/** Writes that may await the relay at once. Beyond it, a writer waits. */
-const WINDOW = 256;
+/** With more than this unconfirmed, a write waits. */
+const WINDOW_BYTES = 1024 * 1024;
+/** Writers that do not wait may get this far ahead of the peer. */
+const MAX_UNCONFIRMED_BYTES = MAX_MESSAGE_BYTES;
+const MESSAGE_OVERHEAD = 512;
 
 function jsonRpcIn(message: Message): unknown {
   try {
@@ -28,13 +35,21 @@ function jsonRpcIn(message: Message): unknown {
   }
 }
 
-/** Closing or cancelling either stream closes the session, and the end of the session ends `readable`. */
-export function messageStream<Item>(session: Session, protocol: string, options: StreamOptions): MessageStream<Item> {
+/**
+ * Closing or cancelling either stream closes the session, and the end of the session ends `readable`. `write` is for
+ * writers that overlap, whose messages would otherwise gather without limit in `writable`.
+ */
+export function messageStream<Item>(
+  session: Session,
+  protocol: string,
+  options: StreamOptions,
+): MessageStream<Item> & { write(item: Item): Promise<void> } {
   checkConversation(session);
   const incoming = session.messages()[Symbol.asyncIterator]();
-  const unconfirmed: Array<Promise<unknown>> = [];
   const close = (): Promise<void> => session.close();
   let cancelled = false;
+  let broken = false;
+  let unconfirmedBytes = 0;
 
   async function pull(controller: ReadableStreamDefaultController<Item>): Promise<void> {
     for (let next = await incoming.next(); !next.done && !cancelled; next = await incoming.next()) {
@@ -46,15 +61,28 @@ export function messageStream<Item>(session: Session, protocol: string, options:
     if (!cancelled) controller.close();
   }
 
+  /** The other side would wait for ever for a message that was dropped, so one failure ends the session. */
+  function fail(error: ConclaveError): Promise<void> {
+    if (!broken && !hasCode(error, "closed")) options.onWarning?.(error);
+    broken = true;
+    return close().catch(ignore);
+  }
+
   async function write(item: Item): Promise<void> {
-    const sending = session.send({ protocol, contentType: "application/json", payload: JSON.stringify(item) });
-    // The other side would wait for ever for a message that was dropped, so one failure ends the session.
-    const failed = (error: ConclaveError): Promise<void> => {
-      if (!hasCode(error, "closed")) options.onWarning?.(error);
-      return close().catch(ignore);
-    };
-    unconfirmed.push(sending.catch(failed));
-    if (unconfirmed.length > WINDOW) await unconfirmed.shift();
+    if (unconfirmedBytes > MAX_UNCONFIRMED_BYTES) {
+      const text = `${quoted(session.peer.name, 400)} has left 64 MiB unread, so its session was closed.`;
+      return fail(new ConclaveError("overloaded", text));
+    }
+    const payload = JSON.stringify(item);
+    const bytes = payload.length + MESSAGE_OVERHEAD;
+    unconfirmedBytes += bytes;
+    const sending = session
+      .send({ protocol, contentType: "application/json", payload })
+      .catch(fail)
+      .finally(() => {
+        unconfirmedBytes -= bytes;
+      });
+    if (unconfirmedBytes > WINDOW_BYTES) await sending;
   }
 
   const cancel = (): Promise<void> => {
@@ -64,5 +92,6 @@ export function messageStream<Item>(session: Session, protocol: string, options:
   return {
     readable: new ReadableStream<Item>({ pull, cancel }, { highWaterMark: 0 }),
     writable: new WritableStream<Item>({ write, close, abort: close }),
+    write,
   };
 }

@@ -9,31 +9,42 @@ import type { Conversation, Member, Message } from "../index.js";
 
 /** A received message whose payload passed its protocol's checks. */
 export interface TypedMessage<Body> {
+  /** As `Message.id`. An id inside `message` is another. */
   readonly id: string;
   /** Taken from the signature. Any sender that `message` names is only a claim. */
   readonly from: Member;
+  /** By the sender's clock. */
   readonly sentAt: Date;
+  /** The envelope's headers. */
   readonly headers: Record<string, string>;
+  /** The payload, parsed. */
   readonly message: Body;
 }
 
+/** The options of `TypedChannel.send`. */
+export interface TypedSendOptions extends SendOptions {
+  /** The envelope's headers. Default none. */
+  headers?: Record<string, string>;
+}
+
 /** One protocol's share of a channel. It emits `warning` for each message that it skips. */
-export interface TypedChannel<Body, Draft = Body> extends EventSource<{ warning: [warning: ConclaveError] }> {
+export interface TypedChannel<Body> extends EventSource<{ warning: [warning: ConclaveError] }> {
   /** As `Conversation.send`. Rejects with `invalid_argument` if the message is not valid in this protocol. */
-  send(message: Draft, options?: SendOptions & { headers?: Record<string, string> }): Promise<{ id: string }>;
+  send(message: Body, options?: TypedSendOptions): Promise<{ id: string }>;
   /**
    * This protocol's messages, in order. Loops over several views of one channel may run at once. While a view has no
    * loop, its last 1,000 messages (at most 64 MiB) wait in memory. Tags that have no view are passed over.
+   * Throws `invalid_argument` while another loop reads this view.
    */
   messages(options?: CallOptions): AsyncIterable<TypedMessage<Body>>;
   /** For a loop of your own over the channel: `undefined` for another tag. Throws `invalid_argument` if malformed. */
   parse(message: Message): TypedMessage<Body> | undefined;
 }
 
-export interface Format<Body, Draft> {
+interface Format<Body> {
   protocol: string;
   /** Both throw `invalid_argument` for what is not valid. */
-  toJson(draft: Draft): unknown;
+  toJson(body: Body): unknown;
   fromJson(json: unknown): Body;
 }
 
@@ -42,7 +53,7 @@ const MAX_WAITING_BYTES = 64 * 1024 * 1024;
 
 /** What the views of one conversation share. */
 interface Sorter {
-  views: Map<string, View<unknown, never>>;
+  views: Map<string, View<unknown>>;
   changed: Condition;
   pulling: boolean;
   ended: boolean;
@@ -50,25 +61,22 @@ interface Sorter {
 
 const sorters = new WeakMap<Conversation, Sorter>();
 
-class View<Body, Draft> extends Emitter<{ warning: [warning: ConclaveError] }> implements TypedChannel<Body, Draft> {
+class View<Body> extends Emitter<{ warning: [warning: ConclaveError] }> implements TypedChannel<Body> {
   readonly #conversation: Conversation;
-  readonly #format: Format<Body, Draft>;
+  readonly #format: Format<Body>;
   readonly #sorter: Sorter;
   readonly #waiting: Message[] = [];
   #waitingBytes = 0;
   #looping = false;
 
-  constructor(conversation: Conversation, format: Format<Body, Draft>, sorter: Sorter) {
+  constructor(conversation: Conversation, format: Format<Body>, sorter: Sorter) {
     super();
     this.#conversation = conversation;
     this.#format = format;
     this.#sorter = sorter;
   }
 
-  async send(
-    message: Draft,
-    options: SendOptions & { headers?: Record<string, string> } = {},
-  ): Promise<{ id: string }> {
+  async send(message: Body, options: TypedSendOptions = {}): Promise<{ id: string }> {
     const { protocol, toJson } = this.#format;
     const { headers, ...sendOptions } = options;
     let payload: string;
@@ -170,10 +178,7 @@ class View<Body, Draft> extends Emitter<{ warning: [warning: ConclaveError] }> i
 }
 
 /** The conversation's one view for a protocol. */
-export function typedChannel<Body, Draft>(
-  conversation: Conversation,
-  format: Format<Body, Draft>,
-): TypedChannel<Body, Draft> {
+export function typedChannel<Body>(conversation: Conversation, format: Format<Body>): TypedChannel<Body> {
   checkConversation(conversation);
   const sorter = sorters.get(conversation) ?? {
     views: new Map(),
@@ -183,7 +188,7 @@ export function typedChannel<Body, Draft>(
   };
   sorters.set(conversation, sorter);
   if (!sorter.views.has(format.protocol)) sorter.views.set(format.protocol, new View(conversation, format, sorter));
-  return sorter.views.get(format.protocol) as View<Body, Draft>;
+  return sorter.views.get(format.protocol) as View<Body>;
 }
 
 export function checkConversation(conversation: Conversation): void {

@@ -10,6 +10,7 @@ export { mapStream } from "./stream.js";
 
 /** A MAP message. The SDK's `Message` fits this type. */
 export interface MapMessage {
+  /** Chosen by the sender. */
   id: string;
   /** The sender's claim. */
   from: string;
@@ -17,13 +18,19 @@ export interface MapMessage {
   to: string | object;
   /** Milliseconds since 1970. */
   timestamp: number;
+  /** Any JSON value. */
   payload?: unknown;
+  /** MAP's own fields about the message. A bridge takes `correlationId` as the id of what it answers. */
   meta?: { correlationId?: string; isResult?: boolean; priority?: string; _meta?: Record<string, unknown> };
+  /** Free metadata. A bridge leaves its note here, under `conclave`. */
   _meta?: Record<string, unknown>;
 }
 
-/** MAP messages on a channel, under the tag `map`. */
+/**
+ * MAP messages on a channel, under the tag `map`. A conversation has one such view. Throws `invalid_argument` if given
+ * no conversation.
+ */
 export function mapChannel(channel: Conversation): TypedChannel<MapMessage> {
   const check = (message: unknown): MapMessage => parseAs(mapMessage, message, "MAP message");
-  return typedChannel<MapMessage, MapMessage>(channel, { protocol: "map", toJson: check, fromJson: check });
+  return typedChannel<MapMessage>(channel, { protocol: "map", toJson: check, fromJson: check });
 }

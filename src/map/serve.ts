@@ -6,8 +6,6 @@ import { quoted } from "../core/text.js";
 import type { Listener, Member, Session } from "../index.js";
 import { mapStream } from "./stream.js";
 
-type MapRole = "agent" | "client" | "gateway";
-
 interface Router {
   readonly session: { id: string; agentIds: string[] };
   readonly closed: Promise<void>;
@@ -15,58 +13,88 @@ interface Router {
   notify(method: string, params: unknown): Promise<void>;
 }
 
-/** What `serveMap` uses of the SDK's `MAPServer`. */
-export interface MapServer<Item = unknown> {
-  accept(
-    stream: MessageStream<Item>,
-    options: { role: MapRole; name: string; transportType: string; metadata: Record<string, unknown> },
-  ): Router;
-  on(types: string[], handler: (event: { source?: { sessionId?: string } }) => void): () => void;
+interface ServerEvent {
+  source?: { sessionId?: string };
+  data?: { agentId?: unknown };
+}
+
+/** What this file uses of the SDK's `MAPServer`. The SDK is the user's to install, so its types cannot be named. */
+interface SdkServer {
+  accept(stream: MessageStream<unknown>, options: object): Router;
+  on(types: string[], handler: (event: ServerEvent) => void): () => void;
   readonly agents: {
     get(id: string): { sessionId: string } | undefined;
     list(filter: { sessionId: string }): Array<{ id: string }>;
+    unregisterBySession(sessionId: string): string[];
   };
+  readonly scopes: { leaveAll(agentId: string): void };
+  readonly sessions: { close(sessionId: string): void };
+  readonly subscriptions: { cancelBySession(sessionId: string): void };
   readonly messages: { onDeliver(handler: (agentId: string, message: unknown) => void): void };
   readonly connections: ReadonlyMap<string, Router>;
 }
 
+/** A `MAPServer` of `@multi-agent-protocol/sdk/server`. */
+export interface MapServer {
+  /** Takes one caller's stream. */
+  accept(stream: never, options: never): unknown;
+}
+
+/** The options of `serveMap`. `onWarning` is also told of refused callers, and of messages that reached nobody. */
 export interface ServeMapOptions extends StreamOptions {
   /** The role of each caller. Default "agent". */
-  role?: (peer: Member) => MapRole;
+  role?: (peer: Member) => "agent" | "client" | "gateway";
   /** Callers past this many are closed at once. Default 1000. */
   maxCallers?: number;
 }
 
-/** Fills two gaps of the stock server, and gives the way to stop. */
-function wire(server: MapServer<never>, onWarning: (warning: ConclaveError) => void): () => void {
+/** Fills three gaps of the stock server, and gives the way to stop. */
+function wire(server: SdkServer, onWarning: (warning: ConclaveError) => void): () => void {
   const routerOf = (sessionId: string): Router | undefined => {
     for (const router of server.connections.values()) if (router.session.id === sessionId) return router;
     return undefined;
   };
+  const undelivered = (agentId: string): void =>
+    onWarning(new ConclaveError("not_found", `A MAP message was not delivered: ${quoted(agentId)} is not connected.`));
   // It routes a message, but hands it to nobody.
   server.messages.onDeliver((agentId, message) => {
     const router = routerOf(server.agents.get(agentId)?.sessionId ?? "");
     if (router) router.notify("map/message", { message }).catch(ignore);
-    else onWarning(new ConclaveError("not_found", `A MAP message was dropped: ${quoted(agentId)} is not connected.`));
+    else undelivered(agentId);
   });
+  // It queues a message for an unknown agent, and a broadcast, but never empties that queue.
+  const unwatchQueue = server.on(["message.queued"], ({ data }) => undelivered(String(data?.agentId)));
   // A connection never learns of its own agents, so its messages would name a sender that no reply can reach.
-  return server.on(["agent.registered", "agent.unregistered"], ({ source: { sessionId = "" } = {} }) => {
+  const unwatchAgents = server.on(["agent.registered", "agent.unregistered"], ({ source: { sessionId = "" } = {} }) => {
     const session = routerOf(sessionId)?.session;
     if (session) session.agentIds = server.agents.list({ sessionId }).map(({ id }) => id);
   });
+  return () => {
+    unwatchQueue();
+    unwatchAgents();
+  };
+}
+
+/** The stock server keeps all of a lost connection for good, in case it is resumed. One from a listener never is. */
+function forget(server: SdkServer, sessionId: string): void {
+  server.subscriptions.cancelBySession(sessionId);
+  for (const agentId of server.agents.unregisterBySession(sessionId)) server.scopes.leaveAll(agentId);
+  server.sessions.close(sessionId);
 }
 
 /**
  * Connects each agent that dials `listener` to a `MAPServer`, and sets the server's `messages.onDeliver` so that
- * `map/send` reaches its addressee. A handler finds the caller's `Member` in `ctx.session.metadata.peer`. Closing leaves
- * the server itself running.
+ * `map/send` reaches its addressee. A handler finds the caller's `Member` in `ctx.session.metadata.peer`. A caller's
+ * agents and subscriptions end with its session. Closing leaves the server itself running. Throws `invalid_argument`.
  */
-export function serveMap<Item>(listener: Listener, server: MapServer<Item>, options: ServeMapOptions = {}): Service {
+export function serveMap(listener: Listener, mapServer: MapServer, options: ServeMapOptions = {}): Service {
   const { role = () => "agent", maxCallers = 1000, onWarning = ignore } = options;
-  if (typeof listener?.close !== "function" || typeof server?.accept !== "function" || !(maxCallers >= 1)) {
+  const server = mapServer as unknown as SdkServer;
+  if (typeof listener?.close !== "function" || typeof server?.accept !== "function") {
     throw new ConclaveError("invalid_argument", "Call serveMap(await agent.listen(), new MAPServer()).");
   }
-  const unwire = wire(server as MapServer<never>, onWarning);
+  if (!(maxCallers >= 1)) throw new ConclaveError("invalid_argument", "maxCallers must be at least 1.");
+  const unwire = wire(server, onWarning);
   const sessions = new Set<Session>();
   const failed = (error: unknown): void =>
     onWarning(asConclaveError(error, "unavailable", "A MAP caller could not be served."));
@@ -79,9 +107,10 @@ export function serveMap<Item>(listener: Listener, server: MapServer<Item>, opti
       }
       const { peer } = session;
       const settings = { role: role(peer), name: peer.name, transportType: "conclave", metadata: { peer } };
-      const router = server.accept(mapStream<Item>(session, options), settings);
+      const router = server.accept(mapStream(session, options), settings);
       await router.start();
       await router.closed;
+      forget(server, router.session.id);
     } finally {
       sessions.delete(session);
       await session.close();

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { Task, TaskState } from "@a2a-js/sdk";
 import { ClientFactory, DefaultAgentCardResolver, JsonRpcTransportFactory } from "@a2a-js/sdk/client";
 import { PushNotificationNotSupportedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
@@ -113,4 +114,18 @@ test("a target without a card is not_found", async () => {
   const { listener, token, caller } = await listening();
   closing(serveHttp(listener, () => new Response("", { status: 404 })));
   await expect(connectA2a(await caller(), token)).rejects.toEqual(failure("not_found"));
+});
+
+test("a target that never answers gives timeout", async () => {
+  const { listener, token, caller } = await listening();
+  closing(serveHttp(listener, ({ signal }) => once(signal, "abort")));
+  await expect(connectA2a(await caller(), token, { timeoutMs: 200 })).rejects.toEqual(failure("timeout"));
+});
+
+test("the card names the address that it is given", async () => {
+  const { listener, token, caller } = await listening();
+  const url = "http://forwarded.invalid/";
+  closing(serveA2a(listener, a2aAgent().handler, { url }));
+  const card = await (await closing(tunnelFetch(await caller(), token))("/.well-known/agent-card.json")).json();
+  expect(card).toMatchObject({ url, supportedInterfaces: [{ url }, { url }] });
 });

@@ -76,3 +76,36 @@ test("a caller past the limit is closed, and the others go on", async () => {
   await expect.poll(() => warnings).toEqual([failure("overloaded")]);
   expect((await first.listAgents()).agents).toEqual([]);
 });
+
+test("a lost caller is forgotten, and a message that reaches nobody is reported", async () => {
+  const warnings = [];
+  const { server, dial } = await served({ onWarning: (warning) => warnings.push(warning.message) });
+  const session = await dial("worker");
+  const worker = new AgentConnection(mapStream(session), { name: "worker" });
+  const { agent } = await worker.connect();
+  await worker.subscribe({ eventTypes: ["message.sent"] });
+  await session.close();
+  await expect.poll(() => [server.agents.list(), server.sessions.list()]).toEqual([[], []]);
+  expect(server.subscriptions.match({ type: "message.sent" })).toEqual([]);
+
+  const client = new ClientConnection(mapStream(await dial("console")));
+  await client.connect();
+  await client.send({ agent: agent.id }, "too late");
+  await client.send({ broadcast: true }, "for all");
+  expect(warnings).toEqual([expect.stringContaining(agent.id), expect.stringContaining('"*"')]);
+});
+
+test("a peer that leaves 64 MiB unread loses its session", async () => {
+  const { listener, token, caller } = await listening();
+  const [session, { value: accepted }] = await Promise.all([
+    (await caller()).dial(token),
+    listener[Symbol.asyncIterator]().next(),
+  ]);
+  const warnings = [];
+  const { writable } = mapStream(session, { onWarning: (warning) => warnings.push(warning) });
+  const event = { jsonrpc: "2.0", method: "map/event", params: "x".repeat(4 * 1024 * 1024) };
+  const writes = Array.from({ length: 20 }, () => writable.getWriter().write(event));
+  expect(warnings).toEqual([failure("overloaded")]);
+  await accepted.close();
+  await Promise.all(writes);
+});

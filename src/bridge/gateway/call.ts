@@ -1,7 +1,6 @@
 // The neutral call. Each protocol has one back end that makes calls and one front end that takes them.
 
 import type { JsonObject } from "../../adapter/shapes.js";
-import { ignore, onAbort } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { type Part, textOf } from "../model.js";
 import { digest } from "../route.js";
@@ -80,54 +79,6 @@ export function byPlainName(skills: Skill[]): Map<string, Skill> {
     named.set(name, skill);
   }
   return named;
-}
-
-const CANCEL_MS = 5000;
-
-/**
- * Cancels remote work when `signal` fires. Work can be cancelled only by its id, so the request that starts it is kept
- * open, for a while, until that id is known.
- */
-export class Canceller {
-  readonly #link = new AbortController();
-  readonly #unsubscribe: () => void;
-  readonly #caller: AbortSignal;
-  readonly #pending: Set<Promise<unknown>>;
-  #cancel: ((signal: AbortSignal) => Promise<unknown>) | undefined;
-  #patience: NodeJS.Timeout | undefined;
-
-  /** `pending` holds each cancellation while it is on its way. */
-  constructor(signal: AbortSignal, pending: Set<Promise<unknown>>) {
-    this.#caller = signal;
-    this.#pending = pending;
-    this.#unsubscribe = onAbort(signal, () => {
-      if (this.#cancel) this.release();
-      else this.#patience = setTimeout(() => this.release(), CANCEL_MS).unref();
-    });
-  }
-
-  /** For the requests of the call. */
-  get signal(): AbortSignal {
-    return this.#link.signal;
-  }
-
-  /** Says how to cancel the work, or with `undefined` that it is over. */
-  track(cancel: ((signal: AbortSignal) => Promise<unknown>) | undefined): void {
-    this.#cancel = cancel;
-    if (this.#caller.aborted) this.release();
-  }
-
-  /** Ends the call's requests, and cancels the work unless it is over. */
-  release(): void {
-    if (this.#link.signal.aborted) return;
-    this.#unsubscribe?.();
-    clearTimeout(this.#patience);
-    this.#link.abort();
-    const cancelling = this.#cancel?.(AbortSignal.timeout(CANCEL_MS)).catch(ignore);
-    if (!cancelling) return;
-    this.#pending.add(cancelling);
-    void cancelling.then(() => this.#pending.delete(cancelling));
-  }
 }
 
 /** For protocols that have no place for a schema. */

@@ -21,12 +21,13 @@ import {
   type Call,
   type CallEvent,
   type CallRequest,
-  Canceller,
   cancelledThere,
   type Endpoint,
+  reasonOf,
   scopedId,
   summaryOf,
 } from "./call.js";
+import { type Canceller, cancellable } from "./canceller.js";
 
 type Update = NonNullable<StreamResponse["payload"]>;
 
@@ -35,6 +36,11 @@ const ASKING = [TaskState.TASK_STATE_INPUT_REQUIRED, TaskState.TASK_STATE_AUTH_R
 
 export function partsOf(holder: { parts: A2aPart[] } | undefined): Part[] {
   return (holder?.parts ?? []).map((part) => readA2aPart(A2aPart.toJSON(part) as A2aWirePart));
+}
+
+/** `fetch` gives a `TypeError` for a body that is cut, or silent for five minutes. The SDK refuses an event above 4 MiB. */
+function spoilsOnlyTheStream(error: unknown): boolean {
+  return error instanceof TypeError || /^SSE [\w ]+ exceeded the maximum/.test(reasonOf(error));
 }
 
 /** One call, which is one task. */
@@ -88,24 +94,36 @@ class TaskFollower {
         parts: parts.map(writeA2aPart) as object[],
         metadata: { skillId: this.#request.skill.id },
       },
-      // A blocking send would keep back the id that a cancellation needs.
-      configuration: { returnImmediately: !this.#streaming && !this.#task },
+      // A blocking send would keep back the id that a cancellation needs, and the history would repeat the input.
+      configuration: { returnImmediately: !this.#streaming && !this.#task, historyLength: 0 },
     });
     if (this.#streaming) {
-      for await (const { payload } of this.#client.sendMessageStream(request, options)) {
-        if (payload) yield payload;
-        // Unlike the other pauses, this one leaves the stream open.
-        if (payload?.$case === "statusUpdate" && this.#status?.state === TaskState.TASK_STATE_AUTH_REQUIRED) break;
-      }
+      yield* this.#stream(request);
     } else {
       const value = await this.#client.sendMessage(request, options);
       yield "messageId" in value ? { $case: "message", value } : { $case: "task", value };
     }
-    for (let attempt = 0; this.#status && RUNNING.includes(this.#status.state); attempt++) {
+    for (let attempt = 0; this.#running; attempt++) {
       await sleep(backoffMs(attempt, 50, 2000), options.signal);
       const query = GetTaskRequest.fromJSON({ id: this.#task?.id, historyLength: 0 });
       yield { $case: "task", value: await this.#client.getTask(query, options) };
     }
+  }
+
+  async *#stream(request: SendMessageRequest): AsyncGenerator<Update> {
+    try {
+      for await (const { payload } of this.#client.sendMessageStream(request, { signal: this.#canceller.signal })) {
+        if (payload) yield payload;
+        // Unlike the other pauses, this one leaves the stream open.
+        if (payload?.$case === "statusUpdate" && this.#status?.state === TaskState.TASK_STATE_AUTH_REQUIRED) break;
+      }
+    } catch (error) {
+      if (!this.#running || !spoilsOnlyTheStream(error)) throw error;
+    }
+  }
+
+  get #running(): boolean {
+    return this.#status !== undefined && RUNNING.includes(this.#status.state);
   }
 
   *#apply(update: Update): Generator<CallEvent> {
@@ -138,10 +156,10 @@ class TaskFollower {
   }
 }
 
-export async function a2aBackend({ fetch, url }: Endpoint, signal?: AbortSignal): Promise<Backend> {
-  const client = await a2aClient(fetch, url, { signal });
-  const { name, description, skills, capabilities } = await client.getAgentCard({ signal });
-  const cancellations = new Set<Promise<unknown>>();
+export async function a2aBackend({ fetch, url }: Endpoint, signal: AbortSignal): Promise<Backend> {
+  const { client, card } = await a2aClient(fetch, url, { signal });
+  // This asks for the extended card if there is one, which an agent may keep from a caller without credentials.
+  const { name, description, skills, capabilities } = await client.getAgentCard({ signal }).catch(() => card);
   return {
     name,
     description,
@@ -149,14 +167,8 @@ export async function a2aBackend({ fetch, url }: Endpoint, signal?: AbortSignal)
       skills.length > 0
         ? skills.map((skill) => ({ id: skill.id, description: skill.description || skill.name }))
         : [{ id: name, description }],
-    async *call(request) {
-      const canceller = new Canceller(request.signal, cancellations);
-      try {
-        yield* new TaskFollower(client, capabilities?.streaming === true, request, canceller).run();
-      } finally {
-        canceller.release();
-      }
-    },
-    close: async () => void (await Promise.all(cancellations)),
+    ...cancellable((request, canceller) =>
+      new TaskFollower(client, capabilities?.streaming === true, request, canceller).run(),
+    ),
   };
 }

@@ -1,4 +1,4 @@
-import { parseSseStream } from "@a2a-js/sdk";
+import { EventSourceParserStream } from "eventsource-parser/stream";
 import { z } from "zod";
 import { acpMessage, acpPart, isObject, jsonObject, parseAs } from "../../adapter/shapes.js";
 import { readJson } from "../../adapter/web.js";
@@ -6,15 +6,8 @@ import { asConclaveError, ConclaveError } from "../../core/errors.js";
 import { MAX_MESSAGE_BYTES } from "../../core/limits.js";
 import { readAcpPart, writeAcpPart } from "../codecs/acp.js";
 import type { Part } from "../model.js";
-import {
-  type Backend,
-  type Call,
-  type CallRequest,
-  Canceller,
-  cancelledThere,
-  type Endpoint,
-  scopedId,
-} from "./call.js";
+import { type Backend, type Call, type CallRequest, cancelledThere, type Endpoint, scopedId } from "./call.js";
+import { type Canceller, cancellable } from "./canceller.js";
 
 const failure = z.object({ message: z.string() });
 const run = z.object({
@@ -51,14 +44,29 @@ function messageOf(parts: Part[]): object {
   return { role: "user", parts: parts.map(writeAcpPart) };
 }
 
+/** The events of a run. A server that does not stream answers with the run as it ended. */
+async function* eventsOf(response: Response): AsyncGenerator<z.infer<typeof event>> {
+  if (!response.body || !/^text\/event-stream/i.test(response.headers.get("content-type") ?? "")) {
+    yield { type: "run", run: parseAs(run, await readJson(response), "ACP run") };
+    return;
+  }
+  const parser = new EventSourceParserStream({ maxBufferSize: 2 * MAX_MESSAGE_BYTES });
+  try {
+    for await (const { data } of response.body.pipeThrough(new TextDecoderStream()).pipeThrough(parser)) {
+      if (data !== "") yield parseAs(event, JSON.parse(data), "ACP event");
+    }
+  } catch (error) {
+    throw asConclaveError(error, "unavailable", "The ACP server's stream broke off, or holds what is not an event.");
+  }
+}
+
 async function* follow(endpoint: Endpoint, request: CallRequest, canceller: Canceller): Call {
   const start = { agent_name: request.skill.id, session_id: scopedId(request), input: [messageOf(request.parts)] };
   let response = await ask(endpoint, "/runs", canceller.signal, { ...start, mode: "stream" });
   let passed = 0;
   for (;;) {
     let latest: z.infer<typeof run> | undefined;
-    for await (const { data } of parseSseStream(response, 2 * MAX_MESSAGE_BYTES)) {
-      const { run, part, generic, error } = parseAs(event, JSON.parse(data), "ACP event");
+    for await (const { run, part, generic, error } of eventsOf(response)) {
       if (error) throw new ConclaveError("unavailable", error.message);
       if (run) {
         latest = run;
@@ -94,19 +102,10 @@ async function* follow(endpoint: Endpoint, request: CallRequest, canceller: Canc
 export async function acpBackend(endpoint: Endpoint, signal?: AbortSignal): Promise<Backend> {
   const response = await ask(endpoint, `/agents?limit=${PAGE}`, signal);
   const { agents } = parseAs(listing, await readJson(response), "list of ACP agents");
-  const cancellations = new Set<Promise<unknown>>();
   return {
     name: "ACP agents",
     description: "The agents of an Agent Communication Protocol server.",
     skills: agents.map(({ name, description }) => ({ id: name, description: description ?? name })),
-    async *call(request) {
-      const canceller = new Canceller(request.signal, cancellations);
-      try {
-        yield* follow(endpoint, request, canceller);
-      } finally {
-        canceller.release();
-      }
-    },
-    close: async () => void (await Promise.all(cancellations)),
+    ...cancellable((request, canceller) => follow(endpoint, request, canceller)),
   };
 }
