@@ -2,20 +2,23 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { createRequire } from "node:module";
 import { TaskState } from "@a2a-js/sdk";
-import { TaskNotFoundError } from "@a2a-js/sdk/errors";
+import { TaskNotFoundError, UnsupportedOperationError } from "@a2a-js/sdk/errors";
 import { agentCardHandler, jsonRpcHandler, UserBuilder } from "@a2a-js/sdk/server/express";
 import { createMcpExpressApp } from "@modelcontextprotocol/sdk/server/express.js";
+import { Server } from "@modelcontextprotocol/sdk/server/index.js";
 import { McpServer } from "@modelcontextprotocol/sdk/server/mcp.js";
 import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
-import { ElicitRequestSchema } from "@modelcontextprotocol/sdk/types.js";
-import { memoryTransport } from "agent-conclave";
+import { ElicitRequestSchema, ListToolsRequestSchema } from "@modelcontextprotocol/sdk/types.js";
+import { memoryTransport, parseToken } from "agent-conclave";
 import { connectA2a, serveA2a } from "agent-conclave/a2a";
 import { serveAcp } from "agent-conclave/acp";
 import { gateway } from "agent-conclave/bridge";
 import { serveHttp } from "agent-conclave/http";
+import { sharedSecret } from "agent-conclave/identity";
 import { serveMcp } from "agent-conclave/mcp";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
+import { user } from "../cli/support.js";
 import { agent, failure } from "../support/agents.js";
 import { hasNats, startNats } from "../support/nats.js";
 import { CLI, start, tempDir } from "../support/processes.js";
@@ -232,8 +235,8 @@ describe("as MCP tools", () => {
     expect((await alice.callTool(answer)).isError).toBe(true);
   });
 
-  test("an A2A agent at a URL, on the SDK's own HTTP server", async () => {
-    const { handler } = a2aAgent();
+  test("an A2A agent at a URL, on the SDK's own HTTP server, whose extended card is not to be had", async () => {
+    const { handler } = a2aAgent({ streaming: true, extendedAgentCard: true });
     const http = createMcpExpressApp()
       .use("/.well-known/agent-card.json", agentCardHandler({ agentCardProvider: handler }))
       .use("/rpc", jsonRpcHandler({ requestHandler: handler, userBuilder: UserBuilder.noAuthentication }))
@@ -244,6 +247,14 @@ describe("as MCP tools", () => {
     closing(await gateway({ from: { protocol: "mcp", listener }, to: { protocol: "a2a", url } }));
     const call = await frontEnds.mcp(await caller(), token);
     expect((await call("ask", { answer: "Oslo" })).output).toBe("Oslo");
+  });
+
+  test("a file above the A2A client's limit for a streamed event still comes back", async () => {
+    const { caller, token } = await between("mcp", "a2a");
+    const client = await mcpClient(await caller(), token);
+    const files = [{ base64: Buffer.alloc(3.25 * 1024 * 1024).toString("base64"), mediaType: "image/png" }];
+    const { content } = await client.callTool({ name: "write", arguments: { message: "echo", files } });
+    expect(content.map(({ text, data }) => text ?? data.length)).toEqual(["echo", files[0].base64.length]);
   });
 
   test("an A2A agent that does not stream is polled, and can be cancelled", async () => {
@@ -262,35 +273,47 @@ describe("as MCP tools", () => {
 });
 
 describe("as A2A skills", () => {
-  test("a task is its caller's, and a message to a running one does not disturb it", async () => {
-    const { caller, token, seen } = await between("a2a", "mcp");
+  test("a task is its caller's, and takes a message only when it asks for one", async () => {
+    const printed = vi.spyOn(console, "warn");
+    onTestFinished(() => printed.mockRestore());
+    const { caller, token, seen } = await between("a2a", "acp");
     const [alice, bob] = await Promise.all(
       ["alice", "bob"].map(async (name) => closing(await connectA2a(await caller(name), token))),
     );
-    const { id } = await alice.sendMessage(say("wait", {}, { returnImmediately: true }));
+    const { id } = await alice.sendMessage(say("ask", { referenceTaskIds: ["unknown"] }));
     await expect(bob.cancelTask({ id })).rejects.toBeInstanceOf(TaskNotFoundError);
+    await expect(bob.sendMessage(say("wait", { taskId: id }))).rejects.toBeInstanceOf(TaskNotFoundError);
     expect([
       (await alice.listTasks({ status: 0 })).tasks.length,
       (await bob.listTasks({ status: 0 })).tasks.length,
     ]).toEqual([1, 0]);
-    const extra = alice.sendMessage(say("hurry", { taskId: id }));
-    await expect.poll(async () => (await alice.getTask({ id })).history.flatMap(valuesOf)).toContain("hurry");
+
+    await expect(alice.sendMessage(say("wait", { taskId: id, contextId: "other" }))).rejects.toThrow("mismatch");
+    const answer = () => alice.sendMessage(say("wait", { taskId: id }, { returnImmediately: true }));
+    const answers = await Promise.allSettled([answer(), answer()]);
+    expect(answers.flatMap(({ reason }) => reason ?? [])).toEqual([expect.any(UnsupportedOperationError)]);
+    const late = all(alice.sendMessageStream(say("hurry", { taskId: id })));
+    await expect(late).rejects.toBeInstanceOf(UnsupportedOperationError);
     await expect.poll(() => seen.waiting.size).toBe(1);
-    seen.waiting.get("wait")();
-    expect((await extra).status.state).toBe(TaskState.TASK_STATE_COMPLETED);
+    for (const release of seen.waiting.values()) release();
+    await expect.poll(async () => (await alice.getTask({ id })).status.state).toBe(TaskState.TASK_STATE_COMPLETED);
     expect((await alice.getTask({ id })).artifacts.map(valuesOf)).toEqual([["wait"]]);
+    expect(printed).not.toHaveBeenCalled();
   });
 
-  test("an MCP server at a URL", async () => {
+  async function mcpAtUrl(options) {
     const seen = nothingSeen();
     const sessions = new Map();
     const http = createServer(async (request, response) => {
-      let transport = sessions.get(request.headers["mcp-session-id"]);
+      const id = request.headers["mcp-session-id"];
+      if (id && !sessions.has(id)) return response.writeHead(404).end();
+      let transport = sessions.get(id);
       if (!transport) {
         transport = new StreamableHTTPServerTransport({
           sessionIdGenerator: () => crypto.randomUUID(),
           onsessioninitialized: (id) => sessions.set(id, transport),
           onsessionclosed: (id) => sessions.delete(id),
+          ...options,
         });
         await mcpServer(seen).connect(transport);
       }
@@ -299,10 +322,66 @@ describe("as A2A skills", () => {
     const to = { protocol: "mcp", url: `${await addressOf(http)}/mcp` };
     const { listener, token, caller } = await listening();
     const running = closing(await gateway({ from: { protocol: "a2a", listener }, to }));
-    const call = await frontEnds.a2a(await caller(), token);
+    return { seen, sessions, http, running, call: await frontEnds.a2a(await caller(), token) };
+  }
+
+  test("an MCP server at a URL, which may forget its sessions", async () => {
+    const { sessions, running, call } = await mcpAtUrl();
     expect((await call("ask", { answer: "Oslo" })).output).toBe("Oslo");
+    sessions.clear();
+    expect((await call("again")).output).toBe("again");
     await running.close();
     expect(sessions.size).toBe(0);
+  });
+
+  const resumable = { eventStore: { storeEvent: async () => crypto.randomUUID() }, retryInterval: 1 };
+  test.each([
+    ["is cut", undefined, ({ http }) => http.closeAllConnections()],
+    ["ends early", undefined, ({ sessions }) => Promise.all([...sessions.values()].map((each) => each.close()))],
+    ["cannot be resumed", resumable, ({ sessions, http }) => [sessions.clear(), http.closeAllConnections()]],
+  ])("a call fails if the stream from an MCP server at a URL %s", async (_, options, disturb) => {
+    const server = await mcpAtUrl(options);
+    const outcome = server.call("wait");
+    await expect.poll(() => server.seen.waiting.size).toBe(1);
+    await disturb(server);
+    expect((await outcome).failure).toMatch(/\w/);
+    expect((await server.call("again")).output).toBe("again");
+  });
+
+  test("a tool with a bad output schema does not hide the others", async () => {
+    const [front, back] = [await listening(), await listening()];
+    const outputSchema = { type: "object", properties: { a: { $ref: "#/nowhere" } } };
+    const tools = [{ name: "odd", inputSchema: { type: "object" }, outputSchema }];
+    const server = new Server({ name: "odd", version: "1" }, { capabilities: { tools: {} } });
+    server.setRequestHandler(ListToolsRequestSchema, () => ({ tools }));
+    closing(serveMcp(back.listener, () => server));
+    const to = { protocol: "mcp", agent: await back.caller(), target: back.token };
+    expect(closing(await gateway({ from: { protocol: "a2a", listener: front.listener }, to })).skills).toEqual(["odd"]);
+  });
+
+  /** An ACP server whose one agent gives these responses in turn. */
+  async function cannedAcp(...responses) {
+    const [front, back] = [await listening(), await listening()];
+    const listing = () => Response.json({ agents: [{ name: "write" }] });
+    closing(serveHttp(back.listener, ({ method }) => (method === "GET" ? listing() : responses.shift())));
+    const to = { protocol: "acp", agent: await back.caller(), target: back.token };
+    closing(await gateway({ from: { protocol: "a2a", listener: front.listener }, to }));
+    return frontEnds.a2a(await front.caller(), front.token);
+  }
+  const events = (body) => new Response(body, { headers: { "content-type": "text/event-stream" } });
+
+  test("an ACP server that does not stream is understood, and one that sends nonsense fails the call", async () => {
+    const run = { run_id: crypto.randomUUID(), status: "completed", output: [{ parts: [{ content: "done" }] }] };
+    const call = await cannedAcp(Response.json(run), events("data: secret\n\n"), events(""));
+    expect((await call("x")).output).toBe("done");
+    expect((await call("x")).failure).toMatch(/not an event/);
+    expect((await call("x")).failure).toMatch(/broke off/);
+  });
+
+  test("a call whose output passes the limit fails", async () => {
+    const part = { content: "x".repeat(41 * 1024 * 1024) };
+    const call = await cannedAcp(events(`data: ${JSON.stringify({ type: "message.part", part })}\n\n`));
+    expect((await call("x")).failure).toMatch(/40 MiB/);
   });
 });
 
@@ -316,9 +395,36 @@ test("a gateway that cannot work does not start", async () => {
     { ...to, protocol: "mcp" },
     { ...to, protocol: "map" },
     { protocol: "a2a", url: "file:///x" },
+    { protocol: "a2a", url: "http://user:secret@conclave.invalid" },
   ]) {
     await expect(gateway({ from, to: bad })).rejects.toEqual(failure("invalid_argument"));
   }
+});
+
+test("conclave bridge --serve reaches a named service, admits whom it is told to, and keeps its token", async () => {
+  const { url } = await testRelay();
+  const secret = "s".repeat(32);
+  const proven = (name) => agent(name, url, { identity: sharedSecret(secret) });
+  const [server, alice, eve] = await Promise.all(["server", "alice", "eve"].map(proven));
+  backEnds.acp(await server.listen({ service: "back" }));
+  const operator = user("gateway", { CONCLAVE_RELAY: url, CONCLAVE_SECRET: secret });
+  async function launch(...more) {
+    const program = operator.start(
+      ...["bridge", "--json", "--serve", "mcp", "--service", "front", "--allow", alice.name, "--ttl", "1h"],
+      ...["--to", server.name, "--to-service", "back", "--to-protocol", "acp", ...more],
+    );
+    return { program, ...JSON.parse(await program.line(/token/)) };
+  }
+  const first = await launch();
+  expect(parseToken(first.token).expiresAt.getTime()).toBeLessThanOrEqual(Date.now() + 3_601_000);
+  await first.program.kill("SIGTERM");
+  const second = await launch();
+  expect(second.token).toBe(first.token);
+  expect((await (await frontEnds.mcp(alice, first.token))("hi")).output).toBe("hi");
+  await expect(eve.dial("acme/team/gateway", { service: "front" })).rejects.toEqual(failure("not_permitted"));
+  await second.program.kill("SIGTERM");
+  await launch("--new-token");
+  await expect(alice.dial(first.token)).rejects.toEqual(failure("token_revoked"));
 });
 
 describe.skipIf(!hasNats)("between gRPC and NATS", () => {

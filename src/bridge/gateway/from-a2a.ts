@@ -1,133 +1,42 @@
-import { randomUUID } from "node:crypto";
-import { AgentCard, Task, TaskArtifactUpdateEvent, TaskState, TaskStatusUpdateEvent } from "@a2a-js/sdk";
-import {
-  AgentEvent,
-  type AgentExecutionEvent,
-  type AgentExecutor,
-  DefaultExecutionEventBusManager,
-  DefaultRequestHandler,
-  type ExecutionEventBus,
-  type RequestContext,
-  ResultManager,
-  resolveUserScope,
-} from "@a2a-js/sdk/server";
+import { AgentCard, type Message, type SendMessageRequest, type StreamResponse, type Task } from "@a2a-js/sdk";
+import { DefaultRequestHandler, type ServerCallContext } from "@a2a-js/sdk/server";
 import { serveA2a } from "../../a2a/index.js";
-import { isObject, type JsonObject } from "../../adapter/shapes.js";
 import type { Service } from "../../adapter/web.js";
-import { ignore, onAbort } from "../../core/async.js";
-import { ConclaveError, hasCode } from "../../core/errors.js";
 import type { Listener } from "../../index.js";
-import { writeA2aPart } from "../codecs/a2a.js";
-import { compact, type Part } from "../model.js";
-import { type Backend, type CallEvent, describe, questionOf, reasonOf, type Skill } from "./call.js";
-import type { OpenCall, OpenCalls } from "./open-calls.js";
-import { BoundedTaskStore } from "./task-store.js";
-import { partsOf } from "./to-a2a.js";
+import { Executor } from "./a2a-executor.js";
+import { type Backend, describe } from "./call.js";
+import type { OpenCalls } from "./open-calls.js";
 
-type Ids = { taskId: string; contextId: string };
+/** Screens messages before the SDK acts on them. */
+class Handler extends DefaultRequestHandler {
+  readonly #executor: Executor;
 
-function statusEvent(
-  { taskId, contextId }: Ids,
-  state: string,
-  parts: Part[] = [],
-  metadata?: JsonObject,
-): AgentExecutionEvent {
-  const message = { messageId: randomUUID(), taskId, contextId, role: "ROLE_AGENT", parts: parts.map(writeA2aPart) };
-  const status = { state: `TASK_STATE_${state}`, timestamp: new Date().toISOString() };
-  const json = { taskId, contextId, status: parts.length > 0 ? { ...status, message } : status, metadata };
-  return AgentEvent.statusUpdate(TaskStatusUpdateEvent.fromJSON(json as object));
-}
-
-function eventOf(ids: Ids, event: CallEvent): AgentExecutionEvent {
-  if (event.type === "question") return statusEvent(ids, "INPUT_REQUIRED", questionOf(event));
-  if (event.type === "progress") {
-    const { text, progress, total } = event;
-    return statusEvent(ids, "WORKING", text ? [{ kind: "text", text }] : [], compact({ progress, total }));
-  }
-  const artifact = { artifactId: event.id, parts: event.parts.map(writeA2aPart) };
-  const json = { taskId: ids.taskId, contextId: ids.contextId, artifact, append: event.append };
-  return AgentEvent.artifactUpdate(TaskArtifactUpdateEvent.fromJSON(json as object));
-}
-
-/** A2A has no field that picks a skill, so a caller names one in metadata or in a data part. */
-function choose(skills: Skill[], { request, userMessage }: RequestContext): { skill: Skill; parts: Part[] } {
-  let parts = partsOf(userMessage);
-  let id: unknown = userMessage.metadata?.skillId ?? request.metadata?.skillId;
-  const data = parts.find((part) => part.kind === "data")?.data;
-  if (id === undefined && isObject(data) && typeof data.skillId === "string") {
-    id = data.skillId;
-    if ("arguments" in data) parts = [{ kind: "data", data: data.arguments }];
-    else parts = parts.filter((part) => part.kind !== "data" || part.data !== data);
-  }
-  const skill = id === undefined && skills.length === 1 ? skills[0] : skills.find((each) => each.id === id);
-  if (skill) return { skill, parts };
-  const ids = skills.map((each) => each.id).join(", ");
-  throw new ConclaveError("invalid_argument", `Set the message's metadata.skillId to one of: ${ids}.`);
-}
-
-class Executor implements AgentExecutor {
-  readonly buses = new DefaultExecutionEventBusManager();
-  readonly store = new BoundedTaskStore();
-  readonly #skills: Skill[];
-  readonly #calls: OpenCalls;
-
-  constructor(skills: Skill[], calls: OpenCalls) {
-    this.#skills = skills;
-    this.#calls = calls;
+  constructor(card: AgentCard, executor: Executor) {
+    super(card, executor.store, executor, executor.buses);
+    this.#executor = executor;
   }
 
-  async execute(request: RequestContext, bus: ExecutionEventBus): Promise<void> {
-    const { taskId, contextId, task, userMessage } = request;
-    const fresh = Task.fromJSON({ id: taskId, contextId, status: { state: "TASK_STATE_WORKING" } });
-    const open = this.#calls.get(taskId);
-    if (open && !open.waiting) return this.#join(bus);
-    bus.publish(AgentEvent.task(task ? { ...task, status: fresh.status } : { ...fresh, history: [userMessage] }));
+  override async sendMessage(request: SendMessageRequest, context: ServerCallContext): Promise<Message | Task> {
+    const release = this.#executor.claim(request, context);
+    return super.sendMessage(withoutReferences(request), context).finally(release);
+  }
+
+  override async *sendMessageStream(
+    request: SendMessageRequest,
+    context: ServerCallContext,
+  ): AsyncGenerator<StreamResponse, void, undefined> {
+    const release = this.#executor.claim(request, context);
     try {
-      if (task && !open) throw new ConclaveError("not_found", "The question has expired. Start a new task.");
-      const call = open ?? this.#open(request, bus);
-      for (let event = await call.next(open && partsOf(userMessage)); event; event = await call.next()) {
-        bus.publish(eventOf(request, event));
-        if (event.type === "question") return;
-      }
-      bus.publish(statusEvent(request, "COMPLETED"));
-    } catch (error) {
-      this.#calls.get(taskId)?.end();
-      const state = hasCode(error, "aborted") ? "CANCELED" : "FAILED";
-      bus.publish(statusEvent(request, state, [{ kind: "text", text: reasonOf(error) }]));
+      yield* super.sendMessageStream(withoutReferences(request), context);
+    } finally {
+      release();
     }
   }
+}
 
-  /** The SDK has checked that the task is this caller's. A running `execute` reports the cancellation itself. */
-  async cancelTask(taskId: string): Promise<void> {
-    this.#calls.get(taskId)?.end();
-  }
-
-  #open(request: RequestContext, bus: ExecutionEventBus): OpenCall {
-    const { taskId, contextId: conversationId, context } = request;
-    const owner = resolveUserScope(context);
-    const call = this.#calls.open(taskId, { ...choose(this.#skills, request), owner, conversationId });
-    // A call that ends at a question has no `execute` to say so, and perhaps no reader to store it.
-    onAbort(call.signal, () => {
-      if (!call.waiting) return;
-      const event = statusEvent(request, "CANCELED");
-      bus.publish(event);
-      this.buses.cleanupByTaskId(taskId, context);
-      new ResultManager(this.store, context).processEvent(event).catch(ignore);
-    });
-    return call;
-  }
-
-  /** A message for a task that asked for none changes nothing. Returning early would make the SDK end the task's bus. */
-  #join(bus: ExecutionEventBus): Promise<void> {
-    return new Promise((resolve) => {
-      const listener = (event: AgentExecutionEvent): void => {
-        if (event.kind !== "statusUpdate" || event.data.status?.state === TaskState.TASK_STATE_WORKING) return;
-        bus.off("event", listener);
-        resolve();
-      };
-      bus.on("event", listener);
-    });
-  }
+/** No back end can use them, and the SDK prints each id that it does not know. */
+function withoutReferences(request: SendMessageRequest): SendMessageRequest {
+  return { ...request, message: request.message && { ...request.message, referenceTaskIds: [] } };
 }
 
 /** Each tool or agent is a skill, and each call a task. */
@@ -148,5 +57,5 @@ export function serve(listener: Listener, backend: Backend, calls: OpenCalls): S
     })),
   });
   const executor = new Executor(backend.skills, calls);
-  return serveA2a(listener, new DefaultRequestHandler(card, executor.store, executor, executor.buses));
+  return serveA2a(listener, new Handler(card, executor));
 }

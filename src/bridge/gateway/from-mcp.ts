@@ -17,12 +17,11 @@ import { base64, isObject, parseAs } from "../../adapter/shapes.js";
 import { ownerOf, type Service } from "../../adapter/web.js";
 import { ignore, onAbort } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
-import { MAX_MESSAGE_BYTES } from "../../core/limits.js";
 import { quoted } from "../../core/text.js";
 import type { Listener, Member } from "../../index.js";
 import { serveMcp } from "../../mcp/index.js";
 import { writeMcpBlock } from "../codecs/mcp.js";
-import { bytesOf, fileOf, type Part } from "../model.js";
+import { fileOf, type Part } from "../model.js";
 import { type Backend, byPlainName, reasonOf, type Skill, summaryOf } from "./call.js";
 import { MAX_WAIT_MS, type OpenCall, type OpenCalls } from "./open-calls.js";
 
@@ -75,7 +74,6 @@ class ToolCall {
   readonly #server: Server;
   readonly #extra: Extra;
   readonly #output = new Map<string, Part[]>();
-  #bytes = 0;
   #steps = 0;
 
   constructor(server: Server, extra: Extra) {
@@ -108,9 +106,6 @@ class ToolCall {
   }
 
   async #collect(id: string, parts: Part[], append: boolean): Promise<void> {
-    for (const part of parts) this.#bytes += bytesOf(part).length;
-    // Base64 adds a third, and the result must fit in one message.
-    if (this.#bytes > MAX_MESSAGE_BYTES * 0.7) throw new ConclaveError("too_large", "The agent's output is too large.");
     const kept = (append && this.#output.get(id)) || [];
     for (const part of parts) kept.push(part);
     this.#output.set(id, kept);

@@ -10,10 +10,14 @@ import { OpenCalls } from "./open-calls.js";
 /** `acp` is the Agent Communication Protocol. */
 export type CallProtocol = "a2a" | "acp" | "mcp";
 
+/** What `gateway` joins. The two sides must speak different protocols. */
 export interface GatewayOptions extends CallOptions {
   /** Where callers come from, and what they speak. */
   from: { protocol: CallProtocol; listener: Listener };
-  /** What they reach: a service that `agent` dials by name or token, or a plain HTTP server. */
+  /**
+   * What they reach: a service that `agent` dials by name or token (`service` is for a name, default "default"), or an
+   * HTTP server at a `url` without credentials.
+   */
   to:
     | { protocol: CallProtocol; agent: Agent; target: string; service?: string }
     | { protocol: CallProtocol; url: string };
@@ -21,6 +25,7 @@ export interface GatewayOptions extends CallOptions {
   timeoutMs?: number;
 }
 
+/** A running gateway. */
 export interface Gateway extends Service {
   /** The target's tools, skills or agents, as it listed them when the gateway started. */
   readonly skills: string[];
@@ -39,8 +44,8 @@ const FRONT_ENDS = {
 async function openMcp(to: Target, signal: AbortSignal): Promise<Backend> {
   const { mcpBackend } = await import("./to-mcp.js");
   if ("url" in to) {
-    const { httpTransport } = await import("./mcp-http.js");
-    return mcpBackend(async () => httpTransport(to.url), signal);
+    const { HttpTransport } = await import("./mcp-http.js");
+    return mcpBackend(async () => new HttpTransport(to.url), signal);
   }
   const { mcpTransport } = await import("../../mcp/index.js");
   const { agent, target, service } = to;
@@ -63,7 +68,8 @@ async function openBackend(to: Target, signal: AbortSignal): Promise<Backend> {
   }
 }
 
-function flawOf({ from, to }: GatewayOptions): string | undefined {
+function flawOf({ from, to, timeoutMs = 0 }: GatewayOptions): string | undefined {
+  if (!(timeoutMs >= 0)) return "timeoutMs must be 0 or more";
   if (![from?.protocol, to?.protocol].every((protocol) => Object.hasOwn(FRONT_ENDS, protocol))) {
     return 'each side\'s protocol must be "a2a", "acp" or "mcp"';
   }
@@ -71,13 +77,17 @@ function flawOf({ from, to }: GatewayOptions): string | undefined {
   if (typeof from.listener?.invite !== "function") return "from.listener must come from await agent.listen()";
   if (!("url" in to)) return to.agent && to.target ? undefined : '"to" needs an agent and a target, or a url';
   if ("agent" in to) return '"to" takes an agent and a target, or a url, but not both';
-  return /^https?:/i.test(to.url) && URL.canParse(to.url) ? undefined : "to.url must be an http or https address";
+  if (!/^https?:/i.test(to.url) || !URL.canParse(to.url)) return "to.url must be an http or https address";
+  // `fetch` refuses such a URL, with an error that quotes it.
+  const { username, password } = new URL(to.url);
+  return username || password ? "to.url cannot hold a user or a password" : undefined;
 }
 
 /**
  * Lets callers of one protocol use an agent or server of another. Progress, cancellation, errors and requests for more
  * input pass both ways. Resolves once the target has said what it offers. Rejects with `invalid_argument`,
- * `unavailable`, `timeout`, or as `agent.dial` does; the listener then stays open.
+ * `not_found` (no A2A card), `unsupported_version`, `unavailable`, `timeout`, or as `agent.dial` does; the listener
+ * then stays open.
  */
 export async function gateway(options: GatewayOptions): Promise<Gateway> {
   const flaw = flawOf(options ?? {});

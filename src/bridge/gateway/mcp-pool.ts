@@ -21,13 +21,13 @@ export class McpPool {
     this.#connect = connect;
   }
 
-  async take(owner: string, signal?: AbortSignal): Promise<Client> {
+  async take(owner: string, signal?: AbortSignal): Promise<{ client: Client; reused: boolean }> {
     // The SDK lets go of a transport that has closed.
     const kept = [...this.#idle].findLast(([client, entry]) => entry.owner === owner && client.transport)?.[0];
     if (kept) this.#wake(kept);
     const client = kept ?? (await this.#open(signal));
     this.#busy.add(client);
-    return client;
+    return { client, reused: kept !== undefined };
   }
 
   give(client: Client, owner: string): void {

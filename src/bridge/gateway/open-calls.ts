@@ -1,12 +1,21 @@
 import { abortable, ignore } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
-import type { Part } from "../model.js";
+import { MAX_MESSAGE_BYTES } from "../../core/limits.js";
+import { bytesOf, type Part } from "../model.js";
 import type { Backend, Call, CallEvent, CallRequest } from "./call.js";
 
 const MAX_OPEN_CALLS = 1000;
 const MAX_OPEN_CALLS_PER_CALLER = 100;
+/** Every front end keeps a call's events. Base64 adds a third, and an MCP result must fit in one message. */
+const MAX_OUTPUT_BYTES = (MAX_MESSAGE_BYTES * 5) / 8;
+const EVENT_OVERHEAD = 64;
 /** How long a question may go unanswered. */
 export const MAX_WAIT_MS = 3_600_000;
+
+function sizeOf(event: CallEvent): number {
+  if (event.type === "progress") return EVENT_OVERHEAD + event.text.length;
+  return event.parts.reduce((sum, part) => sum + bytesOf(part).length, EVENT_OVERHEAD);
+}
 
 export interface OpenCall {
   readonly owner: string;
@@ -40,6 +49,7 @@ export class OpenCalls {
     }
     const stop = new AbortController();
     const events: Call = this.#backend.call({ ...request, signal: stop.signal });
+    let bytes = 0;
     let patience: NodeJS.Timeout | undefined;
     const call = {
       owner: request.owner,
@@ -51,6 +61,8 @@ export class OpenCalls {
         try {
           const { done, value } = await abortable(events.next(answer), stop.signal);
           if (done) call.end();
+          else bytes += sizeOf(value);
+          if (bytes > MAX_OUTPUT_BYTES) throw new ConclaveError("too_large", "The call's output exceeds 40 MiB.");
           call.waiting = value?.type === "question";
           if (call.waiting) patience = setTimeout(call.end, MAX_WAIT_MS).unref();
           return value ?? undefined;

@@ -1,6 +1,13 @@
 import { Client } from "@modelcontextprotocol/sdk/client/index.js";
 import type { Transport } from "@modelcontextprotocol/sdk/shared/transport.js";
-import { ElicitRequestSchema, type ElicitResult, type Tool } from "@modelcontextprotocol/sdk/types.js";
+import {
+  ElicitRequestSchema,
+  type ElicitResult,
+  ListToolsResultSchema,
+  McpError,
+  type Tool,
+} from "@modelcontextprotocol/sdk/types.js";
+import { isObject } from "../../adapter/shapes.js";
 import {
   abortable,
   Condition,
@@ -84,11 +91,17 @@ async function* callTool(client: Client, { skill, parts, signal }: CallRequest):
   if (output.length > 0) yield { type: "output", id: "result", parts: output, append: false };
 }
 
+/** An HTTP server that has forgotten a session turns its requests away unrun: with 404, though many say 400. */
+function hasLostSession(error: unknown): boolean {
+  return !(error instanceof McpError) && isObject(error) && (error.code === 404 || error.code === 400);
+}
+
 async function listTools(client: Client): Promise<Tool[]> {
   const tools: Tool[] = [];
   let cursor: string | undefined;
   for (let page = 0; page < MAX_TOOL_PAGES && (page === 0 || cursor); page++) {
-    const listed = await client.listTools({ cursor });
+    // `listTools` compiles every output schema: it throws for a bad one, and prints a warning for an unknown format.
+    const listed = await client.request({ method: "tools/list", params: { cursor } }, ListToolsResultSchema);
     tools.push(...listed.tools);
     cursor = listed.nextCursor;
   }
@@ -110,7 +123,7 @@ export async function mcpBackend(
       throw asConclaveError(error, "unavailable", "The MCP server could not be reached. Check that it runs.");
     }
   });
-  const first = await pool.take("", signal);
+  const { client: first } = await pool.take("", signal);
   const tools = await abortable(listTools(first), signal)
     .catch((error) => {
       throw asConclaveError(error, "unavailable", "The MCP server did not list its tools.");
@@ -122,13 +135,19 @@ export async function mcpBackend(
     description: `The tools of the MCP server ${name}.`,
     skills: tools.map(({ name, description = name, inputSchema }) => ({ id: name, description, inputSchema })),
     async *call(request) {
-      const client = await pool.take(request.owner, request.signal);
-      try {
-        throwIfAborted(request.signal);
-        yield* callTool(client, request);
-      } finally {
-        client.setRequestHandler(ElicitRequestSchema, () => ({ action: "cancel" }));
-        pool.give(client, request.owner);
+      for (;;) {
+        const { client, reused } = await pool.take(request.owner, request.signal);
+        try {
+          throwIfAborted(request.signal);
+          return yield* callTool(client, request);
+        } catch (error) {
+          if (!hasLostSession(error)) throw error;
+          await pool.discard(client);
+          if (!reused) throw error;
+        } finally {
+          client.setRequestHandler(ElicitRequestSchema, () => ({ action: "cancel" }));
+          pool.give(client, request.owner);
+        }
       }
     },
     close: () => pool.close(),
