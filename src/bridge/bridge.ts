@@ -20,25 +20,34 @@ export interface BridgeSide {
   protocol?: string;
 }
 
+/** What `bridge` joins. */
 export interface BridgeOptions {
+  /** The side that is read. */
   from: BridgeSide;
+  /** The side that is written. It may be the same channel, under another protocol. */
   to: BridgeSide;
   /** Also forwards from `to` to `from`. Default false. */
   bothWays?: boolean;
 }
 
+/** The events of a `Bridge`. */
 export interface BridgeEvents {
   /** A message was skipped, or a side reported a gap. The bridge goes on. */
   warning: [warning: ConclaveError];
-  /** The bridge has stopped. `failure` is set if messages that it had read were not delivered, or a read failed. */
-  closed: [failure: ConclaveError | undefined];
+  /**
+   * The bridge has stopped. `failure` is set if a read failed, or if the target did not confirm messages that had been
+   * read, which are `undelivered`. The next bridge from the same conversation sends those first. Otherwise keep them
+   * yourself: they count as handled at the source's next read or clean close.
+   */
+  closed: [failure: ConclaveError | undefined, undelivered: Message[]];
 }
 
+/** A running bridge. */
 export interface Bridge extends EventSource<BridgeEvents>, AsyncDisposable {
   /**
    * Stops reading, and resolves once all that was read is stored on the other side; close the agents after that. While
-   * the target's relay is away it waits, until `signal` fires: then it rejects with `aborted` and the number of
-   * messages left. The two conversations stay open.
+   * the target's relay is away it waits, until `signal` fires. If the bridge stopped with a failure, the first call
+   * rejects with it: `aborted` if `signal` fired, `closed` if the target ended. The two conversations stay open.
    */
   close(options?: CallOptions): Promise<void>;
 }
@@ -49,6 +58,9 @@ interface Direction {
 }
 
 const MAX_REPORTED_TAGS = 64;
+
+/** What a bridge read and could not deliver. A conversation cannot take it back, so it waits here for the next bridge. */
+const leftOver = new WeakMap<Conversation, Message[]>();
 
 class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
   readonly #reading = new AbortController();
@@ -66,7 +78,9 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
     this.#reading.abort();
     const stop = onAbort(signal, () => this.#sending.abort());
     await this.#done.finally(stop);
-    if (signal?.aborted && this.#failure) throw this.#failure;
+    const failure = this.#failure;
+    this.#failure = undefined;
+    if (failure) throw failure;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -77,7 +91,8 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
     const sources = new Set(directions.map(({ from }) => from.channel));
     const leaving = (source: Conversation): Direction[] => directions.filter(({ from }) => from.channel === source);
     await Promise.all([...sources].map((source) => this.#pump(source, leaving(source))));
-    this.emit("closed", this.#failure);
+    const undelivered = [...sources].flatMap((source) => leftOver.get(source) ?? []);
+    this.emit("closed", this.#failure, undelivered);
   }
 
   /** A batch counts as handled at the next read, so that read waits until the target has stored all of it. */
@@ -92,7 +107,7 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
     source.on("gap", reportGap);
     try {
       for (let batch = await read(source, reading.signal); batch; batch = await read(source, reading.signal)) {
-        if (!(await this.#forward(batch, directions, target))) break;
+        if (!(await this.#forward(batch, directions, source, target))) break;
       }
     } catch (error) {
       if (!hasCode(error, "aborted", "closed")) {
@@ -106,14 +121,20 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
   }
 
   /** Says whether the target still takes messages. */
-  async #forward(batch: Message[], directions: Direction[], target: Conversation): Promise<boolean> {
+  async #forward(
+    batch: Message[],
+    directions: Direction[],
+    source: Conversation,
+    target: Conversation,
+  ): Promise<boolean> {
     const deliveries = batch.flatMap((message) => this.#prepare(message, directions) ?? []);
     const { refused, failure } = await deliver(target, deliveries, this.#sending.signal);
-    for (const { source, error } of refused) this.#skip(source, error);
+    for (const each of refused) this.#skip(each.source, each.error);
     if (!failure) return true;
     const { error, undelivered } = failure;
-    const text = `The bridge stopped with ${undelivered} of the messages that it had read undelivered. ${error.message}`;
-    this.#failure ??= new ConclaveError(error.code, text, { cause: error });
+    leftOver.set(source, undelivered);
+    const text = `The bridge stopped with ${undelivered.length} of the messages that it had read undelivered.`;
+    this.#failure ??= new ConclaveError(error.code, `${text} ${error.message}`, { cause: error });
     return false;
   }
 
@@ -147,6 +168,8 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
 
 /** The next messages, or `undefined` at the end, which only `messages()` tells from a quiet spell. */
 async function read(source: Conversation, signal: AbortSignal): Promise<Message[] | undefined> {
+  const kept = leftOver.get(source);
+  if (leftOver.delete(source)) return kept;
   const waiting = await source.receive({ timeoutMs: 0, signal });
   if (waiting.length > 0) return waiting;
   for await (const next of source.messages({ signal })) return [next];
@@ -189,7 +212,8 @@ function checkProtocols(from: string | undefined, to: string | undefined): void 
 /**
  * Forwards messages from one conversation to another, which may be on another network, translating them if the sides
  * name different protocols. When both agents have a `dataDir`, each message arrives once and in order, across crashes.
- * The bridge stops when either side closes. Throws `invalid_argument` for a protocol that does not translate.
+ * The bridge stops when either side closes. Throws `invalid_argument` for a protocol that does not translate, or for
+ * one channel with the same protocol on both sides.
  */
 export function bridge(options: BridgeOptions): Bridge {
   const from = checkSide(options?.from, "from");

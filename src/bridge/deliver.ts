@@ -9,11 +9,11 @@ export interface Delivery {
   envelope: Envelope;
 }
 
-export interface Outcome {
+interface Outcome {
   /** The target will never take these; it goes on taking others. */
   refused: Array<{ source: Message; error: ConclaveError }>;
   /** Set if the target takes nothing more. */
-  failure?: { error: ConclaveError; undelivered: number };
+  failure?: { error: ConclaveError; undelivered: Message[] };
 }
 
 interface Rejection {
@@ -63,6 +63,6 @@ export async function deliver(target: Conversation, deliveries: Delivery[], sign
     return { refused };
   } catch (cause) {
     const error = asConclaveError(cause, "unavailable", "The target failed.");
-    return { refused, failure: { error, undelivered: waiting.length } };
+    return { refused, failure: { error, undelivered: waiting.map(({ source }) => source) } };
   }
 }

@@ -5,7 +5,7 @@ import { utf8, view } from "../core/bytes.js";
 import type { Envelope, Message } from "../core/conversation.js";
 import { ConclaveError } from "../core/errors.js";
 
-export interface PartLabels {
+interface PartLabels {
   name?: string | undefined;
   mediaType?: string | undefined;
   metadata?: JsonObject | undefined;
@@ -20,7 +20,7 @@ export type Content =
 export type Part = Content & PartLabels;
 
 /** Everything about a message but its content. */
-export interface Facts {
+interface Facts {
   id: string;
   /** The name of the agent that first sent it. */
   sender: string;

@@ -2,6 +2,7 @@ import { ConclaveError, createAgent, memoryTransport } from "agent-conclave";
 import { a2aChannel } from "agent-conclave/a2a";
 import { bridge, routeOf } from "agent-conclave/bridge";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { file, guardedRelay } from "../cli/support.js";
 import { agent, CHANNEL, drain, failure, group, take, texts } from "../support/agents.js";
 import { hasNats, startNats } from "../support/nats.js";
 import { CLI, run, start, tempDir } from "../support/processes.js";
@@ -14,11 +15,12 @@ const room = async (user, relay = memoryTransport()) => (await group(relay, [use
 function started(options) {
   const warnings = [];
   const ends = [];
+  const undelivered = [];
   const running = bridge(options)
     .on("warning", (warning) => warnings.push(warning))
-    .on("closed", (failure) => ends.push(failure));
+    .on("closed", (failure, left) => ends.push(failure) && undelivered.push(...left));
   onTestFinished(() => running.close({ signal: AbortSignal.abort() }).catch(() => {}));
-  return Object.assign(running, { warnings, ends });
+  return Object.assign(running, { warnings, ends, undelivered });
 }
 
 const secondNetwork = async () => (hasNats ? await startNats() : await testRelay()).url;
@@ -131,6 +133,30 @@ test("once the target has gone, nothing more is read", async () => {
   expect(await drain(left)).toEqual(["kept"]);
 });
 
+test("what was on its way to a target that ended is reported, and the next bridge sends it first", async () => {
+  const relay = await testRelay();
+  const [alice, left] = await room("alice");
+  const { agents, channels } = await group(relay.url, ["bob", "bridge"]);
+  await relay.close();
+  await Promise.all(["one", "two"].map((text) => alice.send(text)));
+  await left.sync();
+  const running = started({ from: { channel: left }, to: { channel: channels[1] } });
+  await agents[1].close();
+  await expect(running.close()).rejects.toMatchObject({
+    code: "closed",
+    message: expect.stringContaining("with 2 of"),
+  });
+  await running.close();
+  expect(running.undelivered.map((message) => message.text())).toEqual(["one", "two"]);
+
+  await alice.send("three");
+  const [carol, right] = await room("carol");
+  const next = started({ from: { channel: left }, to: { channel: right } });
+  expect(await texts(carol, 3)).toEqual(["one", "two", "three"]);
+  await next.close();
+  expect([next.ends, next.undelivered]).toEqual([[undefined], []]);
+});
+
 test("a full target is waited for, and the order holds", async () => {
   const [[alice, left], [bob, right]] = [await room("alice"), await room("bob")];
   const send = right.send.bind(right);
@@ -235,17 +261,39 @@ describe("conclave bridge", () => {
     await reading;
   }, 400_000);
 
-  test("it ends with a reason when it is removed", async () => {
+  test("within one channel, it resumes by the channel's name, and ends with a reason when it is removed", async () => {
     const { url } = await testRelay();
     const alice = await (await agent("alice", url)).create(CHANNEL);
     const token = await alice.invite();
-    const sides = ["--from", token, "--to", token, "--from-protocol", "raw", "--to-protocol", "acp"];
-    const program = start(CLI, ["bridge", ...sides, "--home", tempDir(), "--name", "acme/team/bridge"]);
+    const own = ["--home", tempDir(), "--name", "acme/team/bridge"];
+    const pointless = await run(CLI, ["bridge", "--from", token, "--to", token, ...own]);
+    expect([pointless.code, alice.members().length]).toEqual([2, 1]);
+
+    const options = ["--from-protocol", "raw", "--to-protocol", "acp", ...own];
+    const saved = file(`\ufeff ${token}\r\n`);
+    const first = start(CLI, ["bridge", "--from-file", saved, "--to-file", saved, ...options]);
+    await first.line(/^Bridging/);
+    await first.kill("SIGTERM");
+    const program = start(CLI, ["bridge", "--from", CHANNEL, "--to", CHANNEL, ...options]);
     await program.line(/^Bridging/);
     await alice.send("hi");
     expect((await take(alice, 1))[0].protocol).toBe("acp");
     await alice.remove("acme/team/bridge");
     expect(await program.exited).toMatchObject({ code: 9, stderr: expect.stringContaining("no longer in") });
+  });
+
+  test("each side has its own relay and credentials", async () => {
+    const relays = { from: await guardedRelay(), to: await guardedRelay() };
+    const channels = {};
+    const args = ["bridge", "--home", tempDir()];
+    for (const [side, { url, apiKey }] of Object.entries(relays)) {
+      channels[side] = await (await agent(side, url, { auth: { token: apiKey } })).create(CHANNEL);
+      args.push(`--${side}`, await channels[side].invite(), `--${side}-relay`, url);
+      args.push(`--${side}-api-key-file`, file(apiKey));
+    }
+    await start(CLI, args).line(/^Bridging/);
+    await channels.from.send("across");
+    expect(await texts(channels.to, 1)).toEqual(["across"]);
   });
 
   test.each([

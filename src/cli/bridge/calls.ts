@@ -2,11 +2,10 @@ import { type CallProtocol, type GatewayOptions, gateway } from "../../bridge/in
 import { ConclaveError } from "../../core/errors.js";
 import { parseName } from "../../core/names.js";
 import { parseToken } from "../../index.js";
-import { atExit, folderOf, givenName, openAgent, passphraseOf, stopSignal, untilStopped } from "../agent-options.js";
-import { homeOf, readSettings } from "../home.js";
+import { atExit, givenName, openAgent, stopSignal, untilStopped } from "../agent-options.js";
 import { splitList } from "../identity-options.js";
-import { servedToken } from "../mcp/served-token.js";
 import { note, print } from "../output.js";
+import { servedToken } from "../service/served-token.js";
 import { checkSlimSides } from "../slim/bridge-side.js";
 import { agentOptionsFor, type BridgeCommandOptions, isToken, sideValue, storeFor } from "./sides.js";
 
@@ -52,15 +51,7 @@ export async function bridgeCalls(options: BridgeCommandOptions): Promise<void> 
   const running = await gateway({ from: { protocol, listener }, to, timeoutMs: options.timeout * 1000, signal });
   atExit(() => running.close());
 
-  const folder = folderOf(homeOf(options), store) as string;
-  const token = await servedToken(listener, {
-    folder,
-    passphrase: passphraseOf(options),
-    issuer: [agent.id, agent.name, readSettings(folder).relay],
-    ttlSeconds,
-    replace: options.newToken === true,
-    signal,
-  });
+  const token = await servedToken({ agent, listener, store }, options, ttlSeconds);
   print({ token, skills: running.skills }, token);
   note(`Serving ${protocol} as ${agent.name}. Whoever has the token can call: ${running.skills.join(", ")}.`);
   await untilStopped();

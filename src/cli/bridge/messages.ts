@@ -1,11 +1,13 @@
 import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { type BridgeOptions, bridge } from "../../bridge/index.js";
 import { deferred } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { parseName } from "../../core/names.js";
 import { type Conversation, parseToken } from "../../index.js";
-import { openAgent, stopSignal, untilStopped } from "../agent-options.js";
+import { folderOf, openAgent, stopSignal, untilStopped } from "../agent-options.js";
 import { reportFailure } from "../failure.js";
+import { homeOf } from "../home.js";
 import { noteIfSlow, print, warn } from "../output.js";
 import { checkSlimSides, connectSlimSide, slimGroupName } from "../slim/bridge-side.js";
 import { agentOptionsFor, type BridgeCommandOptions, isToken, type SideName, sideValue, storeFor } from "./sides.js";
@@ -53,6 +55,12 @@ async function openSide(given: Side, identity: unknown[], options: BridgeCommand
   throw new ConclaveError("not_found", `This bridge has not joined ${name}. ${cure}`);
 }
 
+/** One token on both sides means one seat in one channel. Such a bridge never makes a store for its second side. */
+function isOneSeat(from: Side, to: Side, identity: unknown[], options: BridgeCommandOptions): boolean {
+  if (from.token || to.token) return from.token === to.token;
+  return from.name === to.name && !existsSync(folderOf(homeOf(options), storeFor("to", ...identity)) as string);
+}
+
 async function openSides(
   from: Side,
   to: Side,
@@ -73,8 +81,10 @@ async function openSides(
     const other = await openSide(from.slim ? to : from, identity, options);
     return from.slim ? [await enter(), other] : [other, await enter()];
   }
-  // One token on both sides means one channel, and one seat in it.
-  const oneSeat = from.token !== undefined && from.token === to.token;
+  const oneSeat = isOneSeat(from, to, identity, options);
+  if (oneSeat && (options.toProtocol ?? options.fromProtocol) === options.fromProtocol) {
+    throw new ConclaveError("invalid_argument", "Within one channel, give a --to-protocol other than --from-protocol.");
+  }
   const source = await openSide(from, identity, options);
   return [source, oneSeat ? source : await openSide(to, identity, options)];
 }
@@ -98,15 +108,13 @@ function checkOptions(options: BridgeCommandOptions): void {
 }
 
 async function runUntilStopped(sides: BridgeOptions): Promise<void> {
-  const ended = deferred<ConclaveError | undefined>();
+  const ended = deferred();
   const running = bridge(sides)
     .on("warning", (warning) => warn(warning.message))
-    .on("closed", ended.resolve);
+    .on("closed", () => ended.resolve());
   await Promise.race([untilStopped(), ended.promise]);
-  await running.close();
-  const failure = await ended.promise;
   // Closing the agents would count the undelivered messages as handled. This way the next run reads them again.
-  if (failure) process.exit(reportFailure(failure));
+  await running.close().catch((failure) => process.exit(reportFailure(failure)));
   if (stopSignal().aborted) return;
   throw new ConclaveError("closed", "The bridge is no longer in one of its channels. Give it a new token.");
 }
