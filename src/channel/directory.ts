@@ -11,13 +11,18 @@ import type { ChannelState } from "./state.js";
 const VERIFY_TIMEOUT_MS = 10_000;
 
 /** The groups that a holder's proof vouches for, or `undefined` if it proves nothing. Throws if that cannot be told. */
-export async function provenGroups(host: Host, holder: Holder, signal: AbortSignal): Promise<string[] | undefined> {
+export async function provenGroups(
+  host: Host,
+  holder: Pick<Holder, "name" | "id" | "key" | "proof">,
+  signal: AbortSignal,
+  at?: Date,
+): Promise<string[] | undefined> {
   const { trust } = host;
   if (!trust || holder.proof.length === 0) return undefined;
   const subject = { name: holder.name, id: holder.id, publicKey: holder.key };
   try {
     const limits = { signals: [signal], timeoutMs: VERIFY_TIMEOUT_MS };
-    return (await scoped(limits, (inner) => trust.verify(holder.proof, subject, { signal: inner }))).groups;
+    return (await scoped(limits, (inner) => trust.verify(holder.proof, subject, { signal: inner, at }))).groups;
   } catch (error) {
     if (signal.aborted || hasCode(error, "unavailable", "timeout")) throw error;
     return undefined;

@@ -1,14 +1,12 @@
 // How an agent states its name outside a channel, and how that is checked.
+import { provenGroups } from "../channel/directory.js";
 import type { Host } from "../channel/host.js";
-import { scoped } from "../core/async.js";
 import { EMPTY } from "../core/bytes.js";
 import type { Member } from "../core/conversation.js";
-import { hasCode } from "../core/errors.js";
 import type { Introduction } from "../core/generated/session.js";
 import { keyId } from "../core/keys.js";
 import { isName } from "../core/names.js";
 
-const VERIFY_TIMEOUT_MS = 10_000;
 /** For how long a card or an invitation counts although the proof in it has expired. */
 const MAX_LAPSE_MS = 30 * 86_400_000;
 
@@ -38,25 +36,15 @@ export function claimant({ name }: Introduction, publicKey: Uint8Array): Member 
 
 /** The signer of an introduction, as this agent's `trust` sees it. Throws if that cannot be told now. */
 export async function identify(
-  { trust }: Host,
+  host: Host,
   introduction: Introduction,
   publicKey: Uint8Array,
   signal: AbortSignal,
   at?: Date,
 ): Promise<Member> {
   const claimed = claimant(introduction, publicKey);
-  const { name, id } = claimed;
-  const { proof } = introduction;
-  if (!trust || proof.length === 0) return claimed;
-  try {
-    const { groups } = await scoped({ signals: [signal], timeoutMs: VERIFY_TIMEOUT_MS }, (inner) =>
-      trust.verify(proof, { name, id, publicKey }, { signal: inner, at }),
-    );
-    return { ...claimed, verified: true, groups };
-  } catch (error) {
-    if (signal.aborted || hasCode(error, "unavailable", "timeout")) throw error;
-    return claimed;
-  }
+  const groups = await provenGroups(host, { ...claimed, key: publicKey, proof: introduction.proof }, signal, at);
+  return groups ? { ...claimed, verified: true, groups } : claimed;
 }
 
 /**

@@ -1,7 +1,11 @@
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
+import { createServer } from "node:http";
 import { jwtIdentity, jwtVerifier } from "agent-conclave/identity";
 import { calculateJwkThumbprint, SignJWT, UnsecuredJWT } from "jose";
-import { expect, test, vi } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { connected } from "../support/logs.js";
+import { testRelay } from "../support/relays.js";
 import { advance, check, edited, failure, file, keyPair, refused, subject, website } from "./support.js";
 
 const issuer = keyPair();
@@ -114,6 +118,20 @@ test.each([
   advance(6);
   await check(second, verifier);
   await refused(check(first, verifier), /not signed by a trusted key/);
+});
+
+test("the relay too takes up a new key that has no id", async () => {
+  let current = issuer;
+  const server = createServer((_request, response) => response.end(JSON.stringify({ keys: [current.jwk] })));
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void server.close());
+  const jwks = `http://127.0.0.1:${server.address().port}/`;
+  const { url } = await testRelay({ jwt: { jwks, issuer: "hq", audience: "conclave" } });
+  const connect = async () => connected(url, { token: await mint({ iss: "hq" }, current) });
+  await connect();
+  current = keyPair();
+  advance(6);
+  expect((await connect()).status).toBe("connected");
 });
 
 test("a missing or empty JWKS refuses nobody for good", async () => {

@@ -1,6 +1,8 @@
-import { X509Certificate } from "node:crypto";
+import { sign, X509Certificate } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { AsnConvert } from "@peculiar/asn1-schema";
+import { Certificate, id_ce_subjectAltName } from "@peculiar/asn1-x509";
 import { x509Identity, x509Verifier } from "agent-conclave/identity";
 import { expect, test } from "vitest";
 import { tempDir } from "../support/processes.js";
@@ -80,6 +82,26 @@ test("an authority's new key, certified by its old one, does not lengthen the pa
   const { certificate, key } = certify(svid(ALICE), { issuer: renewed });
   const identity = x509Identity({ certificate: certificate + renewed.certificate, key });
   expect(await check(identity, x509Verifier({ bundle: root.certificate }))).toEqual({ groups: [] });
+});
+
+test("a certificate that repeats an extension is refused", async () => {
+  const root = certify(CA);
+  const leaf = certify(svid(ALICE), { issuer: root });
+  const attempt = (more) => {
+    const parsed = AsnConvert.parse(new X509Certificate(leaf.certificate).raw, Certificate);
+    const { extensions } = parsed.tbsCertificate;
+    extensions.push(...more(extensions));
+    parsed.signatureValue = new Uint8Array(
+      sign("sha256", Buffer.from(AsnConvert.serialize(parsed.tbsCertificate)), root.key),
+    ).buffer;
+    const certificate = new X509Certificate(Buffer.from(AsnConvert.serialize(parsed))).toString();
+    return check(x509Identity({ certificate, key: leaf.key }), x509Verifier({ bundle: root.certificate }));
+  };
+  await attempt(() => []);
+  await refused(
+    attempt((all) => all.filter(({ extnID }) => extnID === id_ce_subjectAltName)),
+    /trusted authority/,
+  );
 });
 
 test("a wrong or expired authority, and a blocklisted certificate, are refused", async () => {

@@ -1,7 +1,8 @@
-import { decodeProtectedHeader, errors, type JWTPayload, jwtVerify } from "jose";
+import { errors, type JWTPayload } from "jose";
 import { ConclaveError } from "../../core/errors.js";
 import { Documents } from "../../identity/documents.js";
-import { algorithmsOf, type IssuerKey, parseIssuerKeys } from "../../identity/jwt-keys.js";
+import { parseIssuerKeys } from "../../identity/jwt-keys.js";
+import { type KeyLookup, signedClaims } from "../../identity/jwt-signature.js";
 import { isRecord } from "../../identity/proof.js";
 import { follow } from "../../identity/source.js";
 import { isLoopback, withoutBrackets } from "../../transport/address.js";
@@ -12,12 +13,9 @@ import { type Grant, grantUntil, principalName, unauthenticated } from "./grant.
 const CLOCK_TOLERANCE_SECONDS = 30;
 const EXPIRED = "The JWT has expired. Give auth.token as a function that returns a fresh one.";
 
-type KeySource = (wanted: (key: IssuerKey) => boolean) => Promise<IssuerKey[]>;
-
-function keySource(jwks: string): KeySource {
+function keySource(jwks: string): KeyLookup {
   if (!/^\w+:\/\//.test(jwks)) {
-    const current = follow({ file: jwks }, "JWKS", parseIssuerKeys);
-    return async () => current();
+    return follow({ file: jwks }, "JWKS", parseIssuerKeys);
   }
   const url = URL.canParse(jwks) ? new URL(jwks) : undefined;
   const local = url?.protocol === "http:" && isLoopback(withoutBrackets(url.hostname));
@@ -25,15 +23,7 @@ function keySource(jwks: string): KeySource {
     throw new ConclaveError("invalid_argument", "The JWKS must be an https:// URL, or the path of a file.");
   }
   const documents = new Documents({}, (text) => parseIssuerKeys(text, "The JWKS"));
-  return (wanted) => documents.get(url, (keys) => keys.some(wanted), undefined);
-}
-
-function headerOf(token: string): { alg?: string; kid?: string } {
-  try {
-    return decodeProtectedHeader(token);
-  } catch {
-    throw unauthenticated("The credential is no JWT, and the relay knows no such API key.");
-  }
+  return (mayBeKept) => documents.get(url, () => mayBeKept, undefined);
 }
 
 /** An agent's proof of its name is such a token. Those lie in public cards, and may come from the relay's own issuer. */
@@ -46,24 +36,25 @@ export function jwtAdmission({ jwks, issuer, audience }: RelayJwtOptions): (toke
   const keysFor = keySource(jwks);
   const rules = { issuer, audience, requiredClaims: ["exp", "sub"], clockTolerance: CLOCK_TOLERANCE_SECONDS };
 
-  async function verified(token: string): Promise<JWTPayload> {
-    const { alg = "", kid } = headerOf(token);
-    const fits = (each: IssuerKey): boolean =>
-      algorithmsOf(each.key).includes(alg) && (each.alg ?? alg) === alg && (!kid || (each.kid ?? kid) === kid);
-    const keys = await keysFor(fits).catch((cause: unknown) => {
+  const lookUp: KeyLookup = async (mayBeKept) => {
+    try {
+      return await keysFor(mayBeKept);
+    } catch (cause) {
       // The client is not at fault, and must try again.
       throw new ConclaveError("unavailable", "The relay cannot get its issuer's keys.", { cause });
-    });
-    for (const { key } of keys.filter(fits)) {
-      try {
-        return (await jwtVerify(token, key, { ...rules, algorithms: [alg] })).payload;
-      } catch (error) {
-        if (error instanceof errors.JWTExpired) throw unauthenticated(EXPIRED);
-        if (error instanceof errors.JWTClaimValidationFailed) {
-          throw unauthenticated(`The JWT's "${error.claim}" claim is missing, or is not what the relay requires.`);
-        }
-      }
     }
+  };
+
+  async function verified(token: string): Promise<JWTPayload> {
+    const claims = await signedClaims(token, lookUp, rules).catch((error: unknown) => {
+      if (error instanceof ConclaveError) throw error;
+      if (error instanceof errors.JWTExpired) throw unauthenticated(EXPIRED);
+      if (error instanceof errors.JWTClaimValidationFailed) {
+        throw unauthenticated(`The JWT's "${error.claim}" claim is missing, or is not what the relay requires.`);
+      }
+      throw unauthenticated("The credential is no JWT, and the relay knows no such API key.");
+    });
+    if (claims) return claims;
     throw unauthenticated("The JWT is not signed by a key that the relay trusts.");
   }
 
