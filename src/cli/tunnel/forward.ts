@@ -2,21 +2,11 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { bodyOf, headersOf, writeBody } from "../../adapter/node-streams.js";
 import { TUNNEL_URL } from "../../adapter/web.js";
 import { ConclaveError, hasCode } from "../../core/errors.js";
-import { parseName } from "../../core/names.js";
 import { type TunnelFetch, tunnelFetch } from "../../http/index.js";
-import { parseToken } from "../../index.js";
-import {
-  type AgentCommandOptions,
-  atExit,
-  openAgent,
-  readToken,
-  type TokenOptions,
-  untilStopped,
-} from "../agent-options.js";
+import { atExit, untilStopped } from "../lifetime.js";
 import { isLocal, listenLocally } from "../local-server.js";
 import { print, warn } from "../output.js";
-
-type ForwardOptions = AgentCommandOptions & TokenOptions & { port: number; service?: string; timeout: number };
+import { type CallingOptions, startCalling } from "../service/calling.js";
 
 function refuse(response: ServerResponse, status: number, text: string): void {
   response.writeHead(status, { "content-type": "text/plain; charset=utf-8", "x-content-type-options": "nosniff" });
@@ -54,18 +44,9 @@ function report(error: unknown, response: ServerResponse): void {
   }
 }
 
-/** Checks the target before anything is connected, and gives the relay if it is a token. */
-function relayOf(target: string): string | undefined {
-  if (target.includes("/") && !target.includes("cnv_")) return void parseName(target);
-  const { kind, relay } = parseToken(target);
-  if (kind === "service") return relay;
-  throw new ConclaveError("invalid_token", 'This token is for a channel. Use the one that "conclave expose" prints.');
-}
-
-export async function forward(argument: string | undefined, options: ForwardOptions): Promise<void> {
-  const target = readToken(argument, options);
-  const agent = await openAgent(options, { store: "memory", relay: relayOf(target) });
-  const fetch = tunnelFetch(agent, target, { service: options.service, timeoutMs: options.timeout * 1000 });
+export async function forward(argument: string | undefined, options: CallingOptions & { port: number }): Promise<void> {
+  const { agent, target, dialOptions } = await startCalling(argument, options, "conclave expose");
+  const fetch = tunnelFetch(agent, target, dialOptions);
   atExit(() => fetch.close());
   const { server, url } = await listenLocally(options.port, (request, response) => {
     pass(fetch, request, response).catch((error) => report(error, response));

@@ -7,8 +7,10 @@ import { box, unbox } from "../../core/crypto.js";
 import { ConclaveError } from "../../core/errors.js";
 import { readTextFile } from "../../core/files.js";
 import { quoted } from "../../core/text.js";
-import { type Listener, parseToken } from "../../index.js";
-import { inFolder } from "../home.js";
+import { type Agent, type Listener, parseToken } from "../../index.js";
+import { type AgentCommandOptions, folderOf, passphraseOf } from "../agent-options.js";
+import { homeOf, inFolder, readSettings } from "../home.js";
+import { stopSignal } from "../lifetime.js";
 
 const VERSION = 1;
 const SCRYPT = { N: 2 ** 17, r: 8, p: 1, maxmem: 256 * 1024 * 1024 };
@@ -17,17 +19,6 @@ interface Issued {
   token: string;
   /** All that the token was made from. If any of it changes, so must the token. */
   terms: string;
-}
-
-export interface TokenRequest {
-  folder: string;
-  passphrase: string | undefined;
-  /** The agent's id and relay. */
-  issuer: unknown[];
-  ttlSeconds: number;
-  /** Revokes every earlier token. */
-  replace: boolean;
-  signal: AbortSignal;
 }
 
 function read(path: string, passphrase: string | undefined): Issued[] {
@@ -62,13 +53,22 @@ function remainingMs(token: string): number {
   return new Date(parseToken(token).expiresAt).getTime() - Date.now();
 }
 
-/** The token that was printed last time, unless its terms have changed or nine tenths of its life are over. */
-export async function servedToken(listener: Listener, request: TokenRequest): Promise<string> {
-  const { folder, passphrase, issuer, ttlSeconds, replace, signal } = request;
+/**
+ * The token that was printed last time, unless its terms have changed or nine tenths of its life are over.
+ * `newToken` revokes every earlier one.
+ */
+export async function servedToken(
+  { agent, listener, store }: { agent: Agent; listener: Listener; store: { sub: string } },
+  options: AgentCommandOptions & { newToken?: boolean },
+  ttlSeconds: number,
+): Promise<string> {
+  const folder = folderOf(homeOf(options), store) as string;
   const path = join(folder, "tokens.json");
-  const terms = JSON.stringify([...issuer, ttlSeconds]);
+  const passphrase = passphraseOf(options);
+  const signal = stopSignal();
+  const terms = JSON.stringify([agent.id, agent.name, readSettings(folder).relay, ttlSeconds]);
   const issued = read(path, passphrase);
-  if (replace) for (const { token } of issued.splice(0)) await listener.revoke(token, { signal });
+  if (options.newToken) for (const { token } of issued.splice(0)) await listener.revoke(token, { signal });
   const usable = issued.findLast((each) => each.terms === terms && remainingMs(each.token) > ttlSeconds * 100);
   if (usable) return usable.token;
   const token = await listener.invite({ ttlSeconds, signal });
