@@ -1,5 +1,5 @@
 // The `Channel` that users hold.
-import { abortError } from "../core/async.js";
+import { throwIfAborted } from "../core/async.js";
 import { EMPTY, equal } from "../core/bytes.js";
 import type {
   CallOptions,
@@ -85,7 +85,7 @@ export class LiveChannel implements Channel {
       const { id, signal } = options ?? {};
       if (id !== undefined) checkLabel(id, "A message's id");
       if (this.#context.obstacle) throw this.#context.obstacle;
-      if (signal?.aborted) throw abortError(signal);
+      throwIfAborted(signal);
       return tracedSend(envelope, (trace) => this.#engine.parts.outbox.send(envelope, id, trace, signal));
     } catch (error) {
       return Promise.reject(error);

@@ -26,16 +26,23 @@ export function abortError(signal: AbortSignal): ConclaveError {
   return new ConclaveError("aborted", "The call was aborted by its signal.", { cause: signal.reason });
 }
 
+/** Also refuses what is no signal, such as its controller. */
 export function throwIfAborted(signal: AbortSignal | undefined): void {
-  if (signal?.aborted) throw abortError(signal);
+  if (signal && hasFired(signal)) throw abortError(signal);
+}
+
+function hasFired(signal: AbortSignal): boolean {
+  if (typeof signal.aborted === "boolean") return signal.aborted;
+  throw new ConclaveError("invalid_argument", "signal must be an AbortSignal, such as controller.signal.");
 }
 
 /** Stops waiting when the signal fires. The work itself goes on. */
 export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return promise;
   return new Promise((resolve, reject) => {
+    const settled = promise.then(resolve, reject);
     const stop = onAbort(signal, () => reject(abortError(signal)));
-    promise.then(resolve, reject).finally(stop);
+    void settled.then(stop);
   });
 }
 
@@ -47,7 +54,7 @@ const abortHandlers = new WeakMap<AbortSignal, Set<() => void>>();
  */
 export function onAbort(signal: AbortSignal | undefined, handler: () => void): () => void {
   if (!signal) return ignore;
-  if (signal.aborted) {
+  if (hasFired(signal)) {
     handler();
     return ignore;
   }
@@ -71,6 +78,7 @@ export const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve, reject) => {
+    throwIfAborted(signal);
     const timer = setTimeout(
       () => {
         stop();
@@ -95,6 +103,7 @@ export async function scoped<T>(
   limits: { signals: Array<AbortSignal | undefined>; timeoutMs?: number; onTimeout?: () => ConclaveError },
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
+  for (const each of limits.signals) throwIfAborted(each);
   const controller = new AbortController();
   const stops = limits.signals.map((each) => onAbort(each, () => controller.abort(abortError(each as AbortSignal))));
   const { timeoutMs = Number.POSITIVE_INFINITY } = limits;
@@ -102,7 +111,6 @@ export async function scoped<T>(
     controller.abort(limits.onTimeout?.() ?? new ConclaveError("timeout", `No answer came within ${timeoutMs} ms.`));
   const timer = timeoutMs <= MAX_TIMER_MS ? setTimeout(expire, timeoutMs) : undefined;
   try {
-    throwIfAborted(controller.signal);
     return await abortable(work(controller.signal), controller.signal);
   } finally {
     clearTimeout(timer);
@@ -130,6 +138,7 @@ export class Condition {
   /** Resolves at the next `notify`. */
   wait(signal?: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
+      throwIfAborted(signal);
       const wake = (): void => {
         this.#waiters.delete(wake);
         stop();

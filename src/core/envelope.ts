@@ -1,3 +1,4 @@
+import { isUint8Array } from "node:util/types";
 import { utf8, view } from "./bytes.js";
 import type { Envelope, Member, Message } from "./conversation.js";
 import { ConclaveError } from "./errors.js";
@@ -51,7 +52,7 @@ function checkHeaders(given: unknown): Header[] {
 }
 
 function checkPayload(payload: unknown): Uint8Array {
-  if (typeof payload !== "string" && !(payload instanceof Uint8Array)) {
+  if (typeof payload !== "string" && !isUint8Array(payload)) {
     throw new ConclaveError("invalid_argument", "A payload must be a string or a Uint8Array.");
   }
   const bytes = typeof payload === "string" && payload.length <= MAX_MESSAGE_BYTES ? utf8(payload) : payload;
@@ -61,7 +62,7 @@ function checkPayload(payload: unknown): Uint8Array {
 
 /** Checks what a user passed to `send`. */
 export function checkContent(content: string | Uint8Array | Envelope): CheckedEnvelope {
-  if (typeof content === "string" || content instanceof Uint8Array) {
+  if (typeof content === "string" || isUint8Array(content)) {
     return { protocol: "raw", contentType: undefined, headers: [], payload: checkPayload(content) };
   }
   if (typeof content !== "object" || content === null) {

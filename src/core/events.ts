@@ -1,6 +1,10 @@
+import { ConclaveError } from "./errors.js";
+
 /** Subscribes to typed events. `Events` maps each name to its listener's arguments. */
 export interface EventSource<Events extends Record<keyof Events, unknown[]>> {
+  /** Adds a listener, unless the event has it already. Throws `invalid_argument` if it is no function. */
   on<Name extends keyof Events>(event: Name, listener: (...args: Events[Name]) => void): this;
+  /** Removes a listener, if the event has it. */
   off<Name extends keyof Events>(event: Name, listener: (...args: Events[Name]) => void): this;
 }
 
@@ -8,6 +12,7 @@ export class Emitter<Events extends Record<keyof Events, unknown[]>> implements 
   readonly #listeners = new Map<keyof Events, Set<(...args: never) => void>>();
 
   on<Name extends keyof Events>(event: Name, listener: (...args: Events[Name]) => void): this {
+    if (typeof listener !== "function") throw new ConclaveError("invalid_argument", "A listener must be a function.");
     this.#listeners.set(event, (this.#listeners.get(event) ?? new Set()).add(listener));
     return this;
   }

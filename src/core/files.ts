@@ -8,9 +8,10 @@ export function readTextFile(path: string, what: string): string {
   let bytes: Uint8Array;
   try {
     bytes = readFileSync(path);
-  } catch (cause) {
-    const reason = (cause as NodeJS.ErrnoException).code ?? "unknown error";
-    throw new ConclaveError("invalid_argument", `${subject} cannot be read (${reason}). Check the path.`, { cause });
+  } catch (error) {
+    // The error quotes the path, which may be the secret itself, so it is no cause to attach.
+    const reason = (error as NodeJS.ErrnoException).code ?? "unknown error";
+    throw new ConclaveError("invalid_argument", `${subject} cannot be read (${reason}). Check the path.`);
   }
   return decodeText(bytes, subject);
 }

@@ -18,7 +18,7 @@ export interface KeyPair {
   readonly privateKey: Uint8Array;
 }
 
-const CURVE = "prime256v1";
+export const CURVE = "prime256v1";
 const MAX_CACHED_KEYS = 4096;
 const privateObjects = new WeakMap<KeyPair, KeyObject>();
 const publicObjects = new Map<string, KeyObject>();

@@ -3,7 +3,7 @@ import { isName } from "./names.js";
 import { quoted } from "./text.js";
 
 /** Taking each literal at its first place is always right, so nothing is ever tried twice. */
-function matchesPart(pattern: string, part: string): boolean {
+export function matchesPart(pattern: string, part: string): boolean {
   const [first = "", ...rest] = pattern.split("*");
   const last = rest.pop();
   if (last === undefined) return part === first;

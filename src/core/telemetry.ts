@@ -142,7 +142,8 @@ export function noteReceived(message: Message, senderTrace: string | undefined):
 
 /**
  * Runs `handler` inside the OpenTelemetry trace of a received message, so that the spans it starts and the messages it
- * sends join the sender's trace. Without an OpenTelemetry SDK it just calls `handler`.
+ * sends join the sender's trace. Without an OpenTelemetry SDK, or for a copy of the message, it just calls `handler`.
+ * Returns what `handler` returns, and throws only what it throws.
  */
 export function continueTrace<T>(message: Message, handler: () => T): T {
   const received = contexts.get(message);

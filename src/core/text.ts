@@ -7,12 +7,12 @@ export function printable(text: string): string {
   return text.replace(UNSAFE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
 
-/** A token or an API key, which people give by mistake where a name or a path belongs. */
-const SECRET = /(cnvk?_)[\w-]{40,}/g;
+/** A token, an API key, a JWT or a PEM file's content, which people give by mistake where a name or a path belongs. */
+const SECRET = /(cnvk?_)[\w-]{40,}|(?<![\w-])(eyJ)[\w-]{8,}\.[\w.-]{20,}|(-----BEGIN ).*/gs;
 
 /** Other people's text, shortened and quoted for a message. */
 export function quoted(given: string, maxLength = 100): string {
-  const text = given.replace(SECRET, "$1…");
+  const text = given.replace(SECRET, "$1$2$3…");
   return `"${printable(text.length > maxLength ? `${text.slice(0, maxLength)}…` : text)}"`;
 }
 

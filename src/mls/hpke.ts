@@ -2,9 +2,8 @@
 import { createECDH } from "node:crypto";
 import type { Hpke, PrivateKey, PublicKey } from "ts-mls/crypto/hpke.js";
 import { copy, EMPTY, utf8 } from "../core/bytes.js";
-import { generateKeyPair, type KeyPair, keyPairOf } from "../core/keys.js";
+import { CURVE, generateKeyPair, type KeyPair, keyPairOf } from "../core/keys.js";
 import {
-  CURVE,
   decryptAead,
   encryptAead,
   expand,

@@ -1,7 +1,7 @@
 // The synchronous operations of cipher suite 2, on node:crypto.
 import { createCipheriv, createDecipheriv, createHmac, ECDH } from "node:crypto";
+import { CURVE } from "../core/keys.js";
 
-export const CURVE = "prime256v1";
 export const HASH_BYTES = 32;
 export const KEY_BYTES = 16;
 export const NONCE_BYTES = 12;

@@ -2,8 +2,7 @@
 import { utf8 } from "../core/bytes.js";
 import type { KeyPair } from "../core/keys.js";
 import { hpke } from "./hpke.js";
-
-const POINT_BYTES = 65;
+import { POINT_BYTES } from "./primitives.js";
 
 const info = (label: string): Uint8Array => utf8(`Conclave 1 ${label}`);
 
