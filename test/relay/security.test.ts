@@ -1,5 +1,6 @@
 import { appendFileSync, readFileSync, renameSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
+import { networkInterfaces } from "node:os";
 import { join } from "node:path";
 import { jwtIdentity } from "agent-conclave/identity";
 import { createApiKey, revokeApiKeys } from "agent-conclave/relay";
@@ -223,13 +224,24 @@ describe("TLS", () => {
     await client.append(topic, records("sealed"));
     expect(await reader(client, topic).texts(1)).toEqual(["sealed"]);
     await refused(connected(url), /not trusted.*auth\.tls\.ca/);
-    await refused(connected(url.replace("127.0.0.1", "127.1"), { tls: { ca: server.certificate } }), /ALTNAME/);
+    await refused(connected(url.replace("127.0.0.1", "localhost"), { tls: { ca: server.certificate } }), /ALTNAME/);
     await refused(connect(url.replace("grpcs:", "grpc:"), { timeoutMs: 200 }), /grpcs:\/\//, "unavailable");
     await refused(
       testRelay({ tls: tlsFiles({ ...server, key: keyPair().key }) }),
       /does not belong/,
       "invalid_argument",
     );
+  });
+
+  const hasIpv6 = Object.values(networkInterfaces())
+    .flat()
+    .some(({ address }) => address === "::1");
+
+  test.runIf(hasIpv6)("an IPv6 address is checked against the certificate", async () => {
+    const reach = async (server) =>
+      connected((await testRelay({ host: "::1", tls: tlsFiles(server) })).url, { tls: { ca: server.certificate } });
+    expect((await reach(certify(["subjectAltName=IP:::1"]))).status).toBe("connected");
+    await refused(reach(serverCertificate()), /ALTNAME/);
   });
 
   test("a renewed certificate is served without a restart, and half a renewal changes nothing", async () => {

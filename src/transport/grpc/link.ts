@@ -1,13 +1,14 @@
 // One gRPC call on one socket. It is made on node:http2 directly, which spares agents loading a gRPC library and
 // leaves the socket in our hands: a stalled one must be destroyed, since it would never finish closing.
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, type IncomingHttpHeaders } from "node:http2";
-import { connect as connectTcp, isIP, type Socket } from "node:net";
+import { connect as connectTcp, type Socket } from "node:net";
 import { connect as connectTls, type SecureContext, type TLSSocket } from "node:tls";
 import { deferred } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { type RelayEvent, type RelayReady, type RelayRequest, ServerFrame } from "../../core/generated/relay.js";
 import { printable } from "../../core/text.js";
 import { type Endpoint, formatUrl } from "../address.js";
+import { tlsOptionsFor } from "../tls.js";
 import { encodeFrame, MessageSplitter } from "./framing.js";
 import { HTTP2_SETTINGS, HTTP2_WINDOW_BYTES, LINK_PATH, LINK_STATUS, PROTOCOL_VERSION } from "./protocol.js";
 
@@ -46,9 +47,8 @@ export class Link {
     const { host, port, secure } = endpoint;
     this.#endpoint = endpoint;
     this.#onEvent = onEvent;
-    // RFC 6066 section 3 allows no IP address as a server name.
     this.#socket = secure
-      ? connectTls({ host, port, secureContext, ALPNProtocols: ["h2"], servername: isIP(host) ? undefined : host })
+      ? connectTls({ ...tlsOptionsFor(endpoint, secureContext), ALPNProtocols: ["h2"] })
       : connectTcp({ host, port });
     this.#socket.setNoDelay().on("error", this.#fail);
     this.#session = connect(formatUrl(secure ? "https" : "http", host, port), {

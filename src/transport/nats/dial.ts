@@ -1,5 +1,5 @@
 // Opens one connection to one NATS server. Reconnecting is ours to do, since each new connection needs checks first.
-import { connect, isIP, type Socket } from "node:net";
+import { connect, type Socket } from "node:net";
 import {
   AuthorizationError,
   type ConnectionOptions,
@@ -11,6 +11,7 @@ import { NodeTransport, nodeResolveHost } from "@nats-io/transport-node/lib/node
 import { abortable, onAbort, throwIfAborted } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { printable } from "../../core/text.js";
+import { tlsOptionsFor } from "../tls.js";
 import type { Server } from "./settings.js";
 
 /** A silent server is given up after three of these. */
@@ -39,7 +40,6 @@ class AbortableTransport extends NodeTransport {
 
 /** Connects and logs in. The socket is destroyed when `lifetime` fires, whether that is now or much later. */
 export async function dial(server: Server, lifetime: AbortSignal): Promise<NatsConnection> {
-  const { host, port, secure, secureContext } = server;
   const options: DialOptions = {
     ...(await abortable(server.login(), lifetime)),
     servers: server.url,
@@ -54,9 +54,8 @@ export async function dial(server: Server, lifetime: AbortSignal): Promise<NatsC
       onAbort(lifetime, () => socket.destroy());
     },
   };
-  // These go to tls.connect as they are. RFC 6066 section 3 allows no IP address as a server name.
-  if (secure)
-    options.tls = { host, port, secureContext, servername: isIP(host) ? "" : host } as ConnectionOptions["tls"];
+  // The library hands these to tls.connect as they are.
+  if (server.secure) options.tls = tlsOptionsFor(server, server.secureContext) as ConnectionOptions["tls"];
   throwIfAborted(lifetime);
   setTransportFactory({ factory: () => new AbortableTransport(), dnsResolveFn: nodeResolveHost });
   try {
