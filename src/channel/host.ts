@@ -30,6 +30,8 @@ export interface Host {
   readonly store: Store;
   readonly trust: Verifier | undefined;
   readonly rotateAfterMs: number;
+  /** Lowers the limit on a Welcome, for groups that are known to be small. */
+  readonly maxWelcomeBytes?: number;
   readonly unconfirmed: Budget;
   readonly unread: Budget;
   /** A fresh proof of the agent's name, if it has an identity. */

@@ -48,7 +48,11 @@ export async function storeWelcome(
   await Promise.all(appends);
 }
 
-async function fetchWelcome(log: Log, secret: Uint8Array, signal: AbortSignal): Promise<Uint8Array> {
+async function fetchWelcome(
+  { log, maxWelcomeBytes = MAX_WELCOME_BYTES }: Host,
+  secret: Uint8Array,
+  signal: AbortSignal,
+): Promise<Uint8Array> {
   const { topic, key } = addressOf(secret, "welcome");
   const gone = new ConclaveError("not_found", "its Welcome is no longer on the relay");
   const head = await log.head(topic, signal);
@@ -60,7 +64,8 @@ async function fetchWelcome(log: Log, secret: Uint8Array, signal: AbortSignal): 
     if (event.kind !== "records") break;
     for (const { data } of event.records) {
       bytes += data.length;
-      if (bytes > MAX_WELCOME_BYTES || ++records > MAX_PARTS) throw gone;
+      if (bytes > maxWelcomeBytes) throw new ConclaveError("too_large", "its Welcome is too large");
+      if (++records > MAX_PARTS) throw gone;
       const label = data.subarray(2, 2 + LABEL_BYTES);
       const part = unbox(key, data.subarray(2 + LABEL_BYTES), label);
       if (!part) continue;
@@ -108,7 +113,7 @@ export async function openWelcome(
   if (!standing || !claim || standing.position === 0) throw invalid("the answer is incomplete");
   if (!inRange(standing, claim)) throw invalid("the answer's numbers are out of range");
   const limits = { signals: [signal], timeoutMs: FETCH_TIMEOUT_MS };
-  const welcome = await scoped(limits, (inner) => fetchWelcome(host.log, pointer, inner));
+  const welcome = await scoped(limits, (inner) => fetchWelcome(host, pointer, inner));
   const { group, context } = await Group.join(welcome, used.keyPackage, used.secrets, host.keys);
   const { secret, roster: signed } = parse(WelcomeContext, copy(context)) ?? {};
   const roster = Roster.read(signed);

@@ -14,6 +14,8 @@ import { MemoryStore } from "../store/memory.js";
 
 /** The token serves only while its dial runs. It is made to outlast that by any clock. */
 const TOKEN_SECONDS = 365 * 86_400;
+/** Ample for two members. A dialer could point each of many dials at one large Welcome, and have it held once for each. */
+const MAX_WELCOME_BYTES = 64 * 1024;
 
 export class Pair {
   /** On the dialer's side: who may have the second seat, by the id of the seat's key. */
@@ -40,6 +42,7 @@ export class Pair {
       keys,
       store: new MemoryStore(),
       trust: undefined,
+      maxWelcomeBytes: MAX_WELCOME_BYTES,
       prove: async () => undefined,
       admits: ({ id }) => this.peers.has(id),
       // Whatever comes through the dialer's group is the dialer's word, whomever it has seated.

@@ -60,6 +60,21 @@ test("messages that are begun and never finished cannot fill memory", async () =
   await client.close();
 });
 
+test("a service fetches no Welcome that is larger than two members need", async () => {
+  const { server, client, token } = await connected(memoryTransport());
+  const { found } = Pair.prototype;
+  const padded = vi.spyOn(Pair.prototype, "found").mockImplementation(async function (this: Pair, ...args) {
+    const groupToken = await found.apply(this, args);
+    const name = Array(3).fill("x".repeat(128)).join("/");
+    await Promise.all(Array.from({ length: 200 }, () => this.channel.invite({ name })));
+    return groupToken;
+  });
+  onTestFinished(() => padded.mockRestore());
+  const warned = new Promise((resolve) => server.on("warning", resolve));
+  const outcome = await Promise.race([warned, client.dial(token, { timeoutMs: 600_000 })]);
+  expect(outcome).toEqual(failure("too_large"));
+});
+
 test("a service does not work through a backlog of old knocks", async () => {
   const tap = await tapped(memoryTransport());
   let busy = false;
