@@ -10,7 +10,7 @@ export function tokenState(channel: Channel, token: string): TokenState {
   return grantState(roster.grants.get(readToken(token).id), Date.now());
 }
 
-export interface ChannelHealth {
+interface ChannelHealth {
   state: "ok" | "catching_up" | "healing";
   /** The batches that wait to be read. Each holds one message or more. */
   unread: number;
