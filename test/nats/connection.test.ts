@@ -107,6 +107,21 @@ describe.runIf(hasNats)("a connection to NATS", () => {
     expect(await following).toEqual(["a"]);
   });
 
+  test("bounds the records that wait for the server, those of aborted calls included", async () => {
+    const proxy = await startProxy((await startNats()).url);
+    const [log, topic, controller] = [await connected(proxy.url), newTopic(), new AbortController()];
+    proxy.down();
+    await expect.poll(() => log.status).toBe("reconnecting");
+    const batch = Array(600).fill(Buffer.alloc(512 * 1024));
+    const aborted = log.append(topic, batch, controller.signal);
+    controller.abort();
+    await expect(aborted).rejects.toMatchObject({ code: "aborted" });
+    await expect(log.append(topic, batch, AbortSignal.timeout(1))).rejects.toMatchObject({ code: "overloaded" });
+    proxy.restore();
+    await log.append(topic, padded(["a"]));
+    expect(await follow(log, topic).until("a")).toEqual(["a"]);
+  });
+
   test("closes with a stalled server and calls in flight, and leaves nothing running", async () => {
     const proxy = await startProxy((await startNats()).url);
     const program = start(built("test/programs/nats-close.mjs"), [proxy.url]);

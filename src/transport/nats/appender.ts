@@ -1,4 +1,4 @@
-import { abortError, backoffMs, type Deferred, deferred, ignore, onAbort, sleep } from "../../core/async.js";
+import { backoffMs, type Deferred, deferred, ignore, onAbort, sleep } from "../../core/async.js";
 import { hasCode } from "../../core/errors.js";
 import { weightOf } from "../records.js";
 import type { Stream } from "./stream.js";
@@ -44,7 +44,7 @@ export class Appender {
     this.#onIdle = onIdle;
   }
 
-  /** There must be at least one record. */
+  /** There must be at least one record. Settles once the records have left the queue, even if the signal fires first. */
   append(records: readonly Uint8Array[], signal: AbortSignal | undefined): Promise<void> {
     const call: Call = { ...deferred(), failed: false };
     const idle = !this.#first;
@@ -57,7 +57,10 @@ export class Appender {
     }
     if (idle) void this.#run();
     else this.#send();
-    return signal ? call.promise.finally(onAbort(signal, () => fail(call, abortError(signal)))) : call.promise;
+    const withdraw = (): void => {
+      call.failed = true;
+    };
+    return signal ? call.promise.finally(onAbort(signal, withdraw)) : call.promise;
   }
 
   #send(): void {

@@ -107,11 +107,11 @@ class NatsLog extends Emitter<{ status: [status: ConnectionStatus] }> implements
       this.#appenders.set(topic, appender);
     }
     this.#pendingWeight += weight;
-    try {
-      await appender.append(records, signal);
-    } finally {
+    // The records of an aborted call are held, and so count, until their turn comes.
+    const settled = appender.append(records, signal).finally(() => {
       this.#pendingWeight -= weight;
-    }
+    });
+    await abortable(settled, signal);
   }
 
   async *read(topic: string, after: Cursor | undefined, signal: AbortSignal): AsyncGenerator<LogEvent> {
