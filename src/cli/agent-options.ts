@@ -169,7 +169,7 @@ export async function startAgent(options: AgentCommandOptions, how: OpenOptions)
       id: agent.id,
       relay: address,
       relayFromToken: relay.fromToken,
-      hasChannels: agent.channels().length > 0,
+      hasChannels: agent.channels().some(({ ended }) => !ended),
       credentials: relay.credentials,
       ...(how.store === "home" && proving),
     });

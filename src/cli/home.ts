@@ -43,11 +43,15 @@ function defaultHome(): string {
   return join(XDG_DATA_HOME?.startsWith("/") ? XDG_DATA_HOME : join(homedir(), ".local", "share"), "conclave");
 }
 
+/** No shell expands the tilde in an MCP client's configuration. */
+export function withoutTilde(path: string): string {
+  return path.replace(/^~(?=$|[/\\])/, homedir);
+}
+
 /** The absolute path of the home folder, which need not exist yet. */
 export function homeOf(options: { home?: string }): string {
   const given = options.home || process.env.CONCLAVE_HOME;
-  // No shell expands the tilde in an MCP client's configuration.
-  return given ? resolve(given.replace(/^~(?=$|[/\\])/, homedir)) : defaultHome();
+  return given ? resolve(withoutTilde(given)) : defaultHome();
 }
 
 /** Runs a file operation under the home folder, and explains its failure. */

@@ -132,6 +132,17 @@ test("the last messages of a deleted channel can be read, whichever command lear
   expect([code, jsonLines(stderr).at(-1).error.code]).toEqual([9, "closed"]);
 });
 
+test("a member who was removed and has joined again reads the messages of both seats, in order", async () => {
+  const { channel, bob } = await bobInChannel();
+  await channel.send("before");
+  await channel.remove("acme/team/bob");
+  await channel.send("while out");
+  expect(await bob.json("channels")).toEqual({ channels: [] });
+  await bob.ok("join", await channel.invite());
+  await channel.send("after");
+  expect(texts(await bob.unread(CHANNEL))).toEqual(["before", "after"]);
+});
+
 test("listen ends when its agent is removed", async () => {
   const { channel, bob } = await bobInChannel();
   const listening = await bob.listening(CHANNEL);

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { Client } from "@modelcontextprotocol/sdk/client/index.js";
 import { StdioClientTransport } from "@modelcontextprotocol/sdk/client/stdio.js";
 import { expect, onTestFinished, test } from "vitest";
-import { CLI } from "../support/processes.js";
+import { CLI, tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
 import { bobInChannel, CHANNEL, libraryAgent, take, texts, user } from "./support.js";
 
@@ -82,6 +82,12 @@ test("with --keep-history, earlier sessions can be searched, also through anothe
   expect(said(await call("search_history", { query: "alice deploy", channel: "general" }))).toEqual([
     "The Deploy failed",
   ]);
+});
+
+test("a tilde in the client's configuration means the user's folder", async () => {
+  const folder = tempDir();
+  await inboxOf(user("bob", { HOME: folder, USERPROFILE: folder }), "--save", "~/received");
+  expect(existsSync(join(folder, "received"))).toBe(true);
 });
 
 test("a cancelled wait takes no message", async () => {

@@ -99,7 +99,8 @@ test("doctor tells that a restored home is healing, and its gap waits for the ch
 });
 
 test("a home that has left its last channel may follow a token to another relay", async () => {
-  const { bob } = await bobInChannel();
+  const { bob, channel } = await bobInChannel();
+  await channel.send("never read");
   await bob.ok("leave", CHANNEL);
   const elsewhere = await (await libraryAgent("carol", (await testRelay()).url)).create("acme/other/general");
   expect(await bob.json("join", await elsewhere.invite())).toMatchObject({ name: "acme/other/general" });

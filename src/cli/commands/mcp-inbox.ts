@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import type { AgentCommandOptions } from "../agent-options.js";
 import { describeError } from "../failure.js";
-import { homeOf, readSettings } from "../home.js";
+import { homeOf, readSettings, withoutTilde } from "../home.js";
 import { addHomeOptions, useHome } from "../home-command.js";
 import { atExit, stop, untilStopped } from "../lifetime.js";
 import { prepareFolder } from "../messages/saving.js";
@@ -33,7 +33,7 @@ export function registerInbox(mcp: Command): void {
     .command("inbox")
     .description("a stdio MCP server with tools to join channels, and to send and read messages")
     .option("--keep-history", "store the messages that pass through, and offer a tool to search them")
-    .option("--save <folder>", "write received files and overlong texts here")
+    .option("--save <folder>", "write received files and overlong texts here", withoutTilde)
     .action(inbox);
   addExamples(addHomeOptions(command), "conclave mcp inbox --name acme/team/assistant --keep-history");
 }

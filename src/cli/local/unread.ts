@@ -6,7 +6,6 @@
 import { isUtf8 } from "node:buffer";
 import { Condition, ignore, nextTurn, scoped, throwIfAborted } from "../../core/async.js";
 import { view } from "../../core/bytes.js";
-import type { ReceiveOptions } from "../../core/conversation.js";
 import { ConclaveError, hasCode } from "../../core/errors.js";
 import type { Channel, Message } from "../../index.js";
 import type { Store } from "../../store/store.js";
@@ -35,12 +34,8 @@ interface Held {
 interface Queue {
   readonly name: string;
   readonly id: string;
-  channel?: Channel;
-  /** Earlier stays in the channel, whose unread messages come first. */
-  readonly earlier: Channel[];
-  /** Fires when the channel ends or the home closes, to end a long read. */
-  waiting?: AbortController;
-  hasEnded?: boolean;
+  /** The agent's seats, oldest first: one that has ended stays until it is read, even if the agent has joined again. */
+  seats: Array<{ channel: Channel; waiting: AbortController }>;
   /** Why the channel can no longer be read. */
   failure?: unknown;
   held: Held[];
@@ -63,12 +58,17 @@ function toRecord(channel: Channel, message: Message): MessageRecord {
   return { channel: channel.name, channelId: channel.id, id, from, sentAt, protocol, contentType, headers, ...content };
 }
 
-async function receiveInOrder({ earlier }: Queue, channel: Channel, options: ReceiveOptions): Promise<Message[]> {
-  for (; earlier[0]; earlier.shift()) {
-    const messages = await earlier[0].receive({ max: options.max, timeoutMs: 0 });
-    if (messages.length > 0) return messages;
+/** Reads once from the oldest seat that has messages left, or may get more. */
+async function fill(queue: Queue, max: number, timeoutMs: number): Promise<void> {
+  const { seats } = queue;
+  for (let [seat] = seats; seat; [seat] = seats) {
+    const { channel, waiting } = seat;
+    const { ended } = channel;
+    const messages = await channel.receive(ended ? { max, timeoutMs: 0 } : { max, timeoutMs, signal: waiting.signal });
+    queue.held.push(...messages.map((message) => ({ record: toRecord(channel, message) })));
+    if (messages.length > 0 || !ended) return;
+    seats.shift();
   }
-  return channel.receive(options);
 }
 
 export class Unread {
@@ -98,14 +98,12 @@ export class Unread {
   }
 
   track(channel: Channel): void {
+    // Ends a long read, when the channel ends or the home closes.
     const waiting = new AbortController();
     const queue = this.#queueOf(channel.name, channel.id);
-    if (queue.channel && !queue.failure) queue.earlier.push(queue.channel);
-    Object.assign(queue, { channel, waiting, hasEnded: channel.ended !== undefined, failure: undefined });
-    channel.on("closed", () => {
-      if (queue.channel === channel) queue.hasEnded = true;
-      waiting.abort();
-    });
+    queue.seats.push({ channel, waiting });
+    queue.failure = undefined;
+    channel.on("closed", () => waiting.abort());
     this.#changed.notify();
   }
 
@@ -119,7 +117,7 @@ export class Unread {
   /** The channels that are open, or that have ended and may have messages left. */
   queues(): Queue[] {
     return [...this.#queues.values()].filter(
-      ({ held, gaps, channel, failure }) => held.length + gaps.length > 0 || (channel && !failure),
+      ({ held, gaps, seats, failure }) => held.length + gaps.length > 0 || (seats.length > 0 && !failure),
     );
   }
 
@@ -155,7 +153,7 @@ export class Unread {
       const queues = claim();
       const batch = this.#batch(queues, max);
       if (batch.messages.length > 0 || batch.gaps.length > 0) return batch;
-      if (only && (only.failure || !only.channel)) throw only.failure ?? ended(only);
+      if (only && (only.failure || only.seats.length === 0)) throw only.failure ?? endOf(only);
       const left = deadline - performance.now();
       if (left <= 0) return batch;
       for (const queue of queues) void this.#read(queue, max, LONG_READ_MS);
@@ -183,23 +181,9 @@ export class Unread {
   async close(): Promise<void> {
     this.#closing = true;
     const queues = [...this.#queues.values()];
-    for (const queue of queues) queue.waiting?.abort();
+    for (const { waiting } of queues.flatMap(({ seats }) => seats)) waiting.abort();
     await Promise.all(queues.map((queue) => queue.reading));
-    for (const queue of queues) {
-      await this.#shelve(
-        queue,
-        queue.held.flatMap(({ record, key }) => (key ? [] : record)),
-      );
-      // Once an ended channel has been read to its end, the library erases it.
-      for (const { channel } = queue; channel && queue.hasEnded && !queue.failure; ) {
-        const messages = await receiveInOrder(queue, channel, { timeoutMs: 0 });
-        if (messages.length === 0) break;
-        await this.#shelve(
-          queue,
-          messages.map((message) => toRecord(channel, message)),
-        );
-      }
-    }
+    for (const queue of queues) await this.#shelve(queue);
     await this.#shelveGaps(queues.flatMap(({ gaps }) => gaps));
     await this.#shelf.close();
   }
@@ -210,7 +194,8 @@ export class Unread {
     (await this.#shelf.open()).write([[GAPS, gaps.length > 0 ? encodeItem(gaps) : undefined]], { flush: true });
   }
 
-  async #shelve({ id }: Queue, records: MessageRecord[]): Promise<void> {
+  async #shelve({ id, held }: Queue): Promise<void> {
+    const records = held.flatMap(({ record, key }) => (key ? [] : record));
     if (records.length === 0) return;
     const store = await this.#shelf.open();
     const last = lastNumber(store, prefixOf(id));
@@ -232,29 +217,19 @@ export class Unread {
   }
 
   #queueOf(name: string, id: string): Queue {
-    const queue = this.#queues.get(id) ?? { name, id, earlier: [], held: [], gaps: [] };
+    const queue = this.#queues.get(id) ?? { name, id, seats: [], held: [], gaps: [] };
     this.#queues.set(id, queue);
     return queue;
   }
 
   /** Fetches from the library, if all that it gave before is acknowledged. A long read outlives its caller. */
   #read(queue: Queue, max: number, timeoutMs: number): Promise<void> {
-    const { channel } = queue;
     if (queue.reading) return nextTurn();
-    if (!channel || queue.failure || queue.held.length > 0 || this.#closing) return Promise.resolve();
-    // A channel that has ended gives what it has left, and no more.
-    const isLast = queue.hasEnded;
-    const wait = isLast ? { timeoutMs: 0 } : { timeoutMs, signal: queue.waiting?.signal };
-    queue.reading = receiveInOrder(queue, channel, { max: Math.min(max, MAX_BATCH), ...wait })
-      .then(
-        (messages) => {
-          queue.held.push(...messages.map((message) => ({ record: toRecord(channel, message) })));
-          if (isLast && messages.length === 0 && queue.channel === channel) queue.failure = ended(queue);
-        },
-        (error: unknown) => {
-          if (!hasCode(error, "aborted") && queue.channel === channel) queue.failure = error;
-        },
-      )
+    if (queue.seats.length === 0 || queue.failure || queue.held.length > 0 || this.#closing) return Promise.resolve();
+    queue.reading = fill(queue, Math.min(max, MAX_BATCH), timeoutMs)
+      .catch((error: unknown) => {
+        if (!hasCode(error, "aborted")) queue.failure = error;
+      })
       .finally(() => {
         queue.reading = undefined;
         this.#changed.notify();
@@ -280,6 +255,6 @@ export class Unread {
   }
 }
 
-function ended(queue: Queue): ConclaveError {
+function endOf(queue: Queue): ConclaveError {
   return new ConclaveError("closed", `This agent is no longer in ${queue.name}. Ask a moderator for a new token.`);
 }
