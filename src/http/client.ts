@@ -7,6 +7,7 @@ import { endToEnd } from "./headers.js";
 import { type Call, firstCall, redirected } from "./redirect.js";
 import { Exchange, MAX_EXCHANGES, Tunnel } from "./tunnel.js";
 
+/** Options of `tunnelFetch`. */
 export interface TunnelFetchOptions {
   /** The listener's service, when the target is a name. Default "default". */
   service?: string;
@@ -16,6 +17,7 @@ export interface TunnelFetchOptions {
 
 /** A `fetch` whose every request goes to one listener, whatever host its URL names. A bare path will do for a URL. */
 export interface TunnelFetch extends AsyncDisposable {
+  /** Resolves when the response's headers arrive. Rejects as `tunnelFetch` describes. */
   (input: string | URL | Request, init?: RequestInit): Promise<Response>;
   /** Ends the session. Open and later requests fail with `closed`. */
   close(): Promise<void>;
@@ -57,7 +59,8 @@ function exchangeOver(tunnel: Tunnel, stream: number, { request, signal }: Call)
  * after a session is lost; a request is never repeated. Redirects within the tunnel are followed.
  *
  * Requests reject as `agent.dial` does, and with `unavailable` (the session was lost), `overloaded` (1,024 are open),
- * `too_large` (64 KiB of headers) or `closed`. As with any `fetch`, an aborted one rejects with its signal's reason.
+ * `too_large` (64 KiB of headers), `unsupported_version` or `closed`. As with any `fetch`, an aborted one rejects with
+ * its signal's reason, and a malformed one with a `TypeError`. The call itself throws `invalid_argument`.
  *
  * @example const response = await tunnelFetch(agent, token)("/status");
  */

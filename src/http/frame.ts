@@ -6,7 +6,7 @@ import type { Envelope, Message } from "../index.js";
 const PROTOCOL = "http-tunnel";
 const VERSION = 1;
 const PREFIX_BYTES = 6;
-const MAX_HEAD_BYTES = 64 * 1024;
+export const MAX_HEAD_BYTES = 64 * 1024;
 
 /**
  * `head` opens a request or a response. `data` and `end` carry its body, and `credit` lets the other side send more of
@@ -22,7 +22,7 @@ export interface Frame {
 
 export type HeaderList = Array<[name: string, value: string]>;
 
-export interface Head {
+interface Head {
   headers: HeaderList;
   hasBody: boolean;
 }

@@ -23,3 +23,15 @@ export function fromCaller(headers: HeaderList): HeaderList {
 export function isBodiless(method: string, status: number): boolean {
   return method === "HEAD" || status === 204 || status === 205 || status === 304;
 }
+
+/**
+ * The `Location` of the answer to `from`, as a bare path if it leads to somewhere under `base`. The caller does not
+ * know the server by that address, and its redirect must lead back through the tunnel.
+ */
+export function relocated(location: string, from: string, base: URL): string {
+  const prefix = base.pathname.replace(/\/$/, "");
+  const to = URL.canParse(location, from) ? new URL(location, from) : undefined;
+  if (to?.origin !== base.origin || !`${to.pathname}/`.startsWith(`${prefix}/`)) return location;
+  // A path that began with two slashes would be read as a host.
+  return `${to.pathname.slice(prefix.length).replace(/^\/(?=\/)/, "/./") || "/"}${to.search}${to.hash}`;
+}

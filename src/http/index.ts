@@ -1,2 +1,3 @@
+export type { Service } from "../adapter/web.js";
 export { type TunnelFetch, type TunnelFetchOptions, tunnelFetch } from "./client.js";
-export { type HttpHandler, type HttpService, type ServeHttpOptions, serveHttp } from "./server.js";
+export { type HttpHandler, type ServeHttpOptions, serveHttp } from "./server.js";

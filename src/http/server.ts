@@ -1,26 +1,24 @@
-import { TUNNEL_URL } from "../adapter/web.js";
+import { type Service, service, TUNNEL_URL } from "../adapter/web.js";
 import { ignore, onAbort } from "../core/async.js";
 import { utf8 } from "../core/bytes.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import type { Listener, Member, Session } from "../index.js";
-import { decodeHead, encodeHead, type RequestHead, violation } from "./frame.js";
-import { endToEnd, fromCaller, isBodiless } from "./headers.js";
+import { decodeHead, encodeHead, type HeaderList, type RequestHead, violation } from "./frame.js";
+import { endToEnd, fromCaller, isBodiless, relocated } from "./headers.js";
 import { Exchange, MAX_EXCHANGES, Tunnel } from "./tunnel.js";
 import { upstream } from "./upstream.js";
+
+const TUNNEL_BASE = new URL(TUNNEL_URL);
 
 /** Answers one request. `peer` comes from the session. `request.signal` fires if the caller gives up or is lost. */
 export type HttpHandler = (request: Request, peer: Member) => Response | Promise<Response>;
 
+/** Options of `serveHttp`. */
 export interface ServeHttpOptions {
   /** The most requests in progress, from all callers together. Further ones get `overloaded`. Default 4096. */
   maxRequests?: number;
   /** Told when a handler fails or the URL cannot be reached. The caller gets status 500 or 502, without the details. */
   onWarning?: (warning: ConclaveError) => void;
-}
-
-export interface HttpService extends AsyncDisposable {
-  /** Closes the listener and every session, which aborts the requests in progress. */
-  close(): Promise<void>;
 }
 
 function toRequest(head: RequestHead, exchange: Exchange): Request {
@@ -41,13 +39,15 @@ function toRequest(head: RequestHead, exchange: Exchange): Request {
 }
 
 /** Sends the headers, and gives the body that is to follow them. */
-function sendHead(exchange: Exchange, method: string, response: Response): ReadableStream<Uint8Array> | null {
+function sendHead(exchange: Exchange, { method, url }: Request, response: Response): ReadableStream<Uint8Array> | null {
   const { status, statusText, body } = response;
   if (!(status >= 200) || body?.locked || response.bodyUsed)
     throw new TypeError("The handler gave no unread Response.");
   // What `fetch` returns is decoded already, but keeps the headers of the encoded form.
-  const decoded = response.type === "basic" && response.headers.has("content-encoding");
-  const headers = endToEnd(response.headers).filter(([name]) => !(decoded && /^content-(encoding|length)$/.test(name)));
+  const decoded = response.type !== "default" && response.headers.has("content-encoding");
+  const headers: HeaderList = endToEnd(response.headers)
+    .filter(([name]) => !(decoded && /^content-(encoding|length)$/.test(name)))
+    .map(([name, value]) => [name, name === "location" ? relocated(value, url, TUNNEL_BASE) : value]);
   const hasBody = !!body && !isBodiless(method, status);
   exchange.send("head", encodeHead({ status, statusText, headers, hasBody }));
   if (!hasBody) body?.cancel().catch(ignore);
@@ -56,7 +56,8 @@ function sendHead(exchange: Exchange, method: string, response: Response): Reada
 
 /**
  * Answers the requests of `tunnelFetch` with a handler, or passes them to the HTTP server at a URL. No request reaches
- * any other origin, and that server learns the caller from the `Conclave-Peer-*` headers. Throws `invalid_argument`.
+ * any other origin, and that server learns the caller from the `Conclave-Peer-*` headers. Closing aborts the
+ * requests in progress. Throws `invalid_argument`.
  *
  * @example serveHttp(await agent.listen(), (request, peer) => new Response(`Hello, ${peer.name}`));
  */
@@ -64,7 +65,7 @@ export function serveHttp(
   listener: Listener,
   handlerOrUrl: HttpHandler | string | URL,
   { maxRequests = 4096, onWarning = ignore }: ServeHttpOptions = {},
-): HttpService {
+): Service {
   if (typeof listener?.[Symbol.asyncIterator] !== "function") {
     throw new ConclaveError("invalid_argument", "Call serveHttp(await agent.listen(), handlerOrUrl).");
   }
@@ -81,10 +82,10 @@ export function serveHttp(
   async function answer(exchange: Exchange, request: Request, peer: Member): Promise<void> {
     let body: ReadableStream<Uint8Array> | null;
     try {
-      body = sendHead(exchange, request.method, await target.handle(request, peer));
+      body = sendHead(exchange, request, await target.handle(request, peer));
     } catch (error) {
       if (!exchange.over.aborted) warn(error);
-      body = sendHead(exchange, request.method, new Response("The handler failed.\n", { status: 500 }));
+      body = sendHead(exchange, request, new Response("The handler failed.\n", { status: 500 }));
     }
     try {
       if (body) await exchange.sendBody(body);
@@ -114,13 +115,11 @@ export function serveHttp(
     for await (const session of listener) accept(session);
   })().catch(warn);
 
-  async function close(): Promise<void> {
+  return service(async () => {
     await listener.close();
     await accepting;
     for (const tunnel of tunnels) tunnel.close(closed);
     await Promise.all([...tunnels].map(({ done }) => done));
     target.close();
-  }
-
-  return { close, [Symbol.asyncDispose]: close };
+  });
 }

@@ -4,7 +4,8 @@ import { Agent as HttpsAgent, request as httpsRequest } from "node:https";
 import { bodyOf, headersOf, writeBody } from "../adapter/node-streams.js";
 import { ConclaveError } from "../core/errors.js";
 import type { Member } from "../index.js";
-import { isBodiless } from "./headers.js";
+import { MAX_HEAD_BYTES } from "./frame.js";
+import { isBodiless, relocated } from "./headers.js";
 
 /** Shorter than any common server's, so that a socket is not reused just as the server closes it. */
 const IDLE_SOCKET_MS = 1000;
@@ -47,20 +48,11 @@ export function upstream(
   const [send, Agent] = base.protocol === "https:" ? [httpsRequest, HttpsAgent] : [httpRequest, HttpAgent];
   const agent = new Agent({ keepAlive: true, timeout: IDLE_SOCKET_MS });
 
-  /** A redirect to the server's own address must lead back through the tunnel. */
-  function relocated(location: string, path: string): string {
-    const from = base.origin + path;
-    const to = URL.canParse(location, from) ? new URL(location, from) : undefined;
-    if (to?.origin !== base.origin || !`${to.pathname}/`.startsWith(`${prefix}/`)) return location;
-    // A path that began with two slashes would be read as a host.
-    return `${to.pathname.slice(prefix.length).replace(/^\/(?=\/)/, "/./") || "/"}${to.search}${to.hash}`;
-  }
-
   function toResponse(incoming: IncomingMessage, method: string, path: string): Response {
     const { statusCode: status = 0, statusMessage: statusText } = incoming;
     const headers = headersOf(incoming);
     const location = headers.get("location");
-    if (location) headers.set("location", relocated(location, path));
+    if (location) headers.set("location", relocated(location, base.origin + path, base));
     const body = isBodiless(method, status) ? null : bodyOf(incoming, () => incoming.destroy());
     if (!body) incoming.resume();
     return new Response(body, { status, statusText, headers });
@@ -72,7 +64,7 @@ export function upstream(
     const path = (pathname === "/" ? base.pathname : prefix + pathname) + search;
     const { method, signal, body } = request;
     const headers = headersFor(request, peer);
-    const outgoing = send(base, { method, path, headers, agent, signal });
+    const outgoing = send(base, { method, path, headers, agent, signal, maxHeaderSize: MAX_HEAD_BYTES });
     try {
       const incoming = await new Promise<IncomingMessage>((resolve, reject) => {
         outgoing

@@ -9,9 +9,12 @@ import type { Channel, Conversation, Member } from "../index.js";
  * which would make a client skip its handshake.
  */
 export interface McpTransport extends AsyncDisposable {
-  /** Messages that came earlier wait in the conversation until this is called. */
+  /** Messages wait in the conversation until this is called. Rejects with `invalid_argument` the second time. */
   start(): Promise<void>;
-  /** Rejects with `too_large` past 64 MiB, `overloaded` past 10,000 open requests, or `closed`. */
+  /**
+   * Resolves once the relay has the message. Rejects with `too_large` past 64 MiB, `overloaded` past 10,000 open
+   * requests, `closed`, or `invalid_argument` before `start`.
+   */
   send(message: JsonRpcMessage, options?: { relatedRequestId?: string | number | undefined }): Promise<void>;
   /** Closes a session. A channel stays open, and may be given to another transport. */
   close(): Promise<void>;
@@ -54,6 +57,11 @@ export class ConversationTransport implements McpTransport {
 
   close(): Promise<void> {
     return (this.#link ?? this.#open()).close();
+  }
+
+  /** Closes, and has the peer's requests fail with `reason`. */
+  refuse(reason: string): Promise<void> {
+    return (this.#link ?? this.#open()).close(reason);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

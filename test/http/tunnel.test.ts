@@ -178,6 +178,14 @@ test("redirects within the tunnel are followed as fetch follows them", async () 
   await expect(fetch("/?status=302")).rejects.toThrow(/redirected more often/);
 });
 
+test("a handler's redirect to its own URL is followed, whatever host the caller named", async () => {
+  const { fetch } = await tunnel(({ url }) =>
+    url.endsWith("/old") ? Response.redirect(new URL("/new?x", url)) : new Response(url),
+  );
+  expect(await (await fetch("https://other.invalid/old")).text()).toBe("http://conclave.invalid/new?x");
+  expect((await fetch("/old", { redirect: "manual" })).headers.get("location")).toBe("/new?x");
+});
+
 test("past a limit the refusal is quick, and room returns", async () => {
   const { fetch } = await tunnel(() => new Response(feed().stream), { maxRequests: 2 });
   const [first] = await Promise.all([fetch("/"), fetch("/")]);

@@ -1,5 +1,6 @@
 import type { ServerResponse } from "node:http";
 import { Readable } from "node:stream";
+import { gzipSync } from "node:zlib";
 import { serveHttp } from "agent-conclave/http";
 import { expect, test, vi } from "vitest";
 import { endless, MiB, mirror, nextText, pair, readBytes, tunnel, website } from "./support.js";
@@ -94,6 +95,24 @@ test("a slow reader stops the server from writing", async () => {
   };
   await expect.poll(takenMeanwhile).toBe(0);
   expect([open.writableNeedDrain, source.bytes < 64 * MiB]).toEqual([true, true]);
+});
+
+test("a response's headers may be larger than node:http takes by default", async () => {
+  const large = "x".repeat(40_000);
+  const { fetch } = await tunnel((await website((_request, response) => response.writeHead(204, { large }).end())).url);
+  expect((await fetch("/")).headers.get("large")).toBe(large);
+});
+
+test("what a handler got from the global fetch no longer claims to be compressed, after a redirect too", async () => {
+  const site = await website((_request, response) =>
+    response.setHeader("content-encoding", "gzip").end(gzipSync("hi")),
+  );
+  const moved = await website((_request, response) => response.writeHead(302, { location: site.url }).end());
+  for (const { url } of [site, moved]) {
+    const response = await (await tunnel(() => fetch(url))).fetch("/");
+    const claims = ["content-encoding", "content-length"].filter((name) => response.headers.has(name));
+    expect([await response.text(), claims]).toEqual(["hi", []]);
+  }
 });
 
 test("a server that is down gives 502 and a warning", async () => {

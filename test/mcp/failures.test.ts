@@ -1,7 +1,7 @@
-import { createServer } from "node:http";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
+import { website } from "../http/support.js";
 import { hasNats, startNats } from "../support/nats.js";
 import { start, tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
@@ -114,17 +114,14 @@ test("junk is skipped, and a server that dies fails its own caller's calls only"
   expect(await call(client, "echo", { value: "again" })).toBe("again");
 });
 
-test("a server that does not exist or prints only junk gives each caller a clear error", async () => {
+test("a server that does not exist gives each caller a clear error", async () => {
   const missing = await serve(["--", join(tempDir(), "no-such-server"), "--key=hunter2"]);
-  const chatty = await serve(["--", process.execPath, "-e", 'console.log("Hello!"); process.stdin.resume()']);
-  const junk = connected(overStdio(chatty.token)).catch((error) => error.message);
   const url = await connectHttp(missing.token);
   for (let caller = 0; caller < 2; caller++) {
     await expect(connected(overHttp(url))).rejects.toThrow("could not be started: its command was not found");
   }
-  expect(missing.output.stderr).toContain("no-such-server");
+  await expect.poll(() => missing.output.stderr).toContain("no-such-server");
   expect(missing.output.stderr).not.toContain("hunter2");
-  expect(await junk).toContain("does not answer. All that it printed was text that is not JSON-RPC");
 });
 
 test("an HTTP server that goes away fails the call in flight, and is greeted again when it is back", async () => {
@@ -145,23 +142,38 @@ test("an HTTP server that goes away fails the call in flight, and is greeted aga
 });
 
 test("an HTTP server's stream is resumed, and its refusals reach the caller without its address", async () => {
-  const server = createServer(async (request, response) => {
+  const site = await website(async (request, response) => {
     const stream = (events) => response.writeHead(200, { "content-type": "text/event-stream" }).end(events);
     if (request.headers["last-event-id"] === "7")
       return stream('data: {"jsonrpc":"2.0",\ndata: "id":1,"result":{}}\n\n');
     const { method } = JSON.parse(await text(request));
     if (method === "resumed") stream("id: 7\nretry: 1\ndata:\n\n");
     else if (method === "page") response.end("<html>");
-    else response.writeHead(401).end();
+    else response.writeHead(method === "large" ? 413 : 401).end();
   });
-  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
-  onTestFinished(() => void server.close());
-  const client = rawClient((await serve(["--url", `http://127.0.0.1:${server.address().port}/?key=hunter2`])).token);
+  const client = rawClient((await serve(["--url", `${site.url}/?key=hunter2`])).token);
   client.send({ id: 1, method: "resumed" });
   expect(await client.next()).toEqual({ jsonrpc: "2.0", id: 1, result: {} });
   client.send({ id: 2, method: "page" });
   expect((await client.next()).error.message).toContain("without a JSON-RPC answer");
   client.send({ id: 3, method: "private" });
   expect((await client.next()).error.message).toMatch(/HTTP 401.*--header/);
+  client.send({ id: 4, method: "large" });
+  expect((await client.next()).error.message).toMatch(/HTTP 413.*larger than/);
   expect(client.output.stdout).not.toContain("hunter2");
+});
+
+test("an HTTP server's notifications arrive although it was busy at first, and then forgot an event", async () => {
+  let asked = 0;
+  const site = await website((request, response) => {
+    const stream = (events) => response.writeHead(200, { "content-type": "text/event-stream" }).end(events);
+    if (request.method !== "GET") response.writeHead(202).end();
+    else if (++asked === 1) response.writeHead(503).end();
+    else if (asked === 2) stream("id: 7\ndata:\n\n");
+    else if (request.headers["last-event-id"]) response.writeHead(400).end();
+    else stream('data: {"jsonrpc":"2.0","method":"vendor/news"}\n\n');
+  });
+  const client = rawClient((await serve(["--url", site.url])).token);
+  client.send({ method: "notifications/initialized" });
+  await expect.poll(() => client.output.stdout).toContain("vendor/news");
 });

@@ -43,7 +43,7 @@ test("each server has its own store and token, kept under the passphrase, and --
   const first = await serve(STDIO_FIXTURE, { env });
   const files = readdirSync(first.home, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
   expect(files.map(({ name }) => name)).toContain("tokens.json");
-  expect(files.filter((file) => readFileSync(join(file.path, file.name)).includes(first.token))).toEqual([]);
+  expect(files.filter((file) => readFileSync(join(file.parentPath, file.name)).includes(first.token))).toEqual([]);
   expect((await serve([...STDIO_FIXTURE, "stdio"], first)).token).not.toBe(first.token);
 
   await first.kill("SIGTERM");
@@ -134,21 +134,30 @@ test("callers past the cap are refused, and a caller that leaves frees its place
 });
 
 test("an idle caller's server is stopped, but not one with a call in flight", async () => {
-  const url = await connectHttp((await serve(["--idle-timeout", "2s", ...STDIO_FIXTURE])).token);
-  const flight = await callInFlight(await connected(overHttp(url)));
-  const idle = await connected(overHttp(url));
-  const { pid } = await about(idle);
+  const { token } = await serve(["--idle-timeout", "50ms", ...STDIO_FIXTURE]);
+  // Each call is its session's first message, so no gap between two can count as idleness.
+  const caller = (client) => ({
+    async callTool(params) {
+      client.send({ id: 1, method: "tools/call", params });
+      return (await client.next()).result;
+    },
+  });
+  const flight = await callInFlight(caller(rawClient(token)));
+  const idle = rawClient(token);
+  const { pid } = await about(caller(idle));
   await expect.poll(() => isRunning(pid)).toBe(false);
   flight.finish();
   expect(await flight.outcome).toBe("Waited.");
-  await expect.poll(() => call(idle, "echo", { value: "back" })).toBe("back");
+  await expect.poll(() => idle.output.stderr).toContain("because it was idle");
+  expect(await call(caller(idle), "echo", { value: "back" })).toBe("back");
 });
 
 test.each([
   [["serve"], "Name one server"],
   [["serve", "--url", "localhost:3000"], "--url needs an address"],
   [["serve", "--url", "http://127.0.0.1/mcp", "--header", "hunter2"], "A header is not valid"],
-  [["serve", "--env", "NOT_SET_ANYWHERE", "--", "server"], "which is not set"],
+  [["serve", "--env", "NOT_SET_ANYWHERE", "--", "server"], "NOT_SET_ANYWHERE"],
+  [["serve", "--url", "http://127.0.0.1/mcp", "--header-env", "Authorization=hunter2"], "which is not set"],
   [["serve", "--allow-tool", "", "--", "server"], "empty name"],
   [["connect"], "No token was given"],
   [["connect", "cnv_hunter2"], "token"],

@@ -86,6 +86,57 @@ test("a failing factory and the cap refuse one caller each, and an answer that i
   expect(await client.ping()).toEqual({});
 });
 
+test("under serveStdio too, a failing factory runs once, and its caller is told and gives up its place", async () => {
+  const warnings = [];
+  let attempts = 0;
+  const create = () => (attempts++ === 0 ? Promise.reject(new Error("hunter2")) : whoServer(undefined, McpServer2));
+  const { dial } = await served(create, { serveStdio, maxCallers: 1, onWarning: (each) => warnings.push(each) });
+  const negotiating = new Client2(info, { versionNegotiation: { mode: "auto" } });
+  await expect(negotiating.connect(await dial())).rejects.toThrow("could not be set up for this caller");
+  await expect.poll(() => warnings.map(({ cause }) => cause.message)).toEqual(["hunter2"]);
+  expect(attempts).toBe(1);
+  expect(await (await connected(await dial())).ping()).toEqual({});
+});
+
+test.each([
+  ["1.x", (client, onprogress) => client.callTool({ name: "steps" }, undefined, { onprogress }), Client],
+  ["2.x", (client, onprogress) => client.callTool({ name: "steps" }, { onprogress }), Client2],
+])("a %s client hears progress that arrives together with the answer", async (_, callTool, AnyClient) => {
+  const { dial } = await served(() => {
+    const server = whoServer();
+    server.registerTool("steps", {}, ({ _meta: { progressToken }, sendNotification }) => {
+      for (const progress of [1, 2, 3]) {
+        void sendNotification({ method: "notifications/progress", params: { progressToken, progress } });
+      }
+      return said("done");
+    });
+    return server;
+  });
+  const [client, heard] = [new AnyClient(info), []];
+  await client.connect(await dial());
+  await callTool(client, ({ progress }) => heard.push(progress));
+  expect(heard).toEqual([1, 2, 3]);
+});
+
+test("a member who joins a channel of two cannot become the peer by speaking first, or end it by leaving", async () => {
+  const [host, alice, bob] = await agents("host", "alice", "bob");
+  const channel = await host.create("acme/team/tools");
+  const joined = await alice.join(await channel.invite());
+  const server = whoServer();
+  const errors = [];
+  server.server.onerror = (error) => errors.push(error.message);
+  await server.connect(mcpTransport(channel));
+  const transport = mcpTransport(joined);
+
+  const third = await bob.join(await channel.invite());
+  await third.send({ protocol: "mcp", payload: '{"jsonrpc":"2.0","method":"notifications/initialized"}' });
+  await channel.remove(bob.id);
+  await joined.sync();
+  await joined.receive({ timeoutMs: 60_000 });
+  expect(JSON.parse(await call(await connected(transport), "who")).auth.clientId).toBe(alice.id);
+  expect(errors).toEqual([expect.stringContaining("with another member")]);
+});
+
 test("a channel of two carries MCP past other traffic and junk, until the peer is gone", async () => {
   const [host, alice, bob] = await agents("host", "alice", "bob");
   const channel = await host.create("acme/team/tools");

@@ -1,22 +1,11 @@
 import { ignore } from "../../core/async.js";
 import { asConclaveError, ConclaveError } from "../../core/errors.js";
 import type { Listener, Session } from "../../index.js";
+import { type Service, service } from "../web.js";
 import { ConversationLink } from "./conversation-link.js";
 
-export interface CallerOptions {
-  /** Callers past this many are refused at once. Default 1000. */
-  maxCallers?: number;
-  /** Told when a caller was refused or could not be given a server. The others are still served. */
-  onWarning?: (warning: ConclaveError) => void;
-}
-
-export interface McpService extends AsyncDisposable {
-  /** Closes the listener, each caller's session, and with that its server. */
-  close(): Promise<void>;
-}
-
 /** Ends a session, and has the caller's requests fail with `reason`. */
-export function refuse(session: Session, reason: string): Promise<void> {
+function refuse(session: Session, reason: string): Promise<void> {
   return new ConversationLink(session, { frame: ignore, warning: ignore, closed: ignore }).close(reason);
 }
 
@@ -24,8 +13,8 @@ export function refuse(session: Session, reason: string): Promise<void> {
 export function serveCallers(
   listener: Listener,
   serve: (session: Session) => Promise<void>,
-  { maxCallers = 1000, onWarning = ignore }: CallerOptions,
-): McpService {
+  { maxCallers, onWarning }: { maxCallers: number; onWarning(warning: ConclaveError): void },
+): Service {
   if (!(maxCallers >= 1)) throw new ConclaveError("invalid_argument", "maxCallers must be at least 1.");
   const callers = new Map<Session, Promise<void>>();
   const failed = (error: unknown): void =>
@@ -45,10 +34,9 @@ export function serveCallers(
     }
   })().catch(failed);
 
-  const close = async (): Promise<void> => {
+  return service(async () => {
     await listener.close();
     await accepting;
     await Promise.all([...callers].flatMap(([session, served]) => [session.close(), served]));
-  };
-  return { close, [Symbol.asyncDispose]: close };
+  });
 }

@@ -49,6 +49,8 @@ function relatedOf({ headers }: Message): RequestId | undefined {
 export class ConversationLink implements Link {
   readonly #conversation: Conversation;
   readonly #channel: Channel | undefined;
+  /** The ids of the two members, if the channel had both at the start. Otherwise the first to speak is the peer. */
+  readonly #pair: string[] | undefined;
   readonly #events: LinkEvents;
   readonly #open = new Set<RequestId>();
   readonly #stop = new AbortController();
@@ -62,6 +64,8 @@ export class ConversationLink implements Link {
   constructor(conversation: Conversation, events: LinkEvents) {
     this.#conversation = conversation;
     this.#channel = "members" in conversation ? (conversation as Channel) : undefined;
+    const ids = this.#channel?.members().map(({ id }) => id);
+    this.#pair = ids?.length === 2 ? ids : undefined;
     this.#events = events;
     conversation.on("closed", this.#onClosed).on("gap", this.#onGap);
     this.#channel?.on("left", this.#onLeft);
@@ -134,13 +138,17 @@ export class ConversationLink implements Link {
       this.#events.warning(new ConclaveError("invalid_argument", text));
       return [];
     };
-    this.#peerId ??= message.from.id;
-    if (message.from.id !== this.#peerId) return skip("this connection is with another member");
+    if (!this.#mayBePeer(message.from)) return skip("this connection is with another member");
+    this.#peerId = message.from.id;
     const frames = parseFrames(message.text(), relatedOf(message));
     if (!frames) return skip("it is not JSON-RPC");
     if (message.headers[CLOSING] === undefined) return frames;
     this.#end(printable(String(frames[0]?.message.error?.message ?? this.#reason).slice(0, 1000)));
     return [];
+  }
+
+  #mayBePeer({ id }: Member): boolean {
+    return this.#peerId === undefined ? (this.#pair?.includes(id) ?? true) : id === this.#peerId;
   }
 
   readonly #onClosed = (reason: CloseReason): void => {
@@ -151,7 +159,7 @@ export class ConversationLink implements Link {
   readonly #onGap = (): void => this.#failOpen("Messages from the MCP peer were lost.");
 
   readonly #onLeft = (member: Member): void => {
-    if (member.id === (this.#peerId ?? member.id)) this.#end("The MCP peer is no longer in the channel.");
+    if (this.#mayBePeer(member)) this.#end("The MCP peer is no longer in the channel.");
   };
 
   #failOpen(reason: string): void {

@@ -3,11 +3,17 @@ export type RequestId = string | number;
 
 /** A JSON-RPC 2.0 request, notification or response. */
 export interface JsonRpcMessage {
+  /** The version of JSON-RPC. */
   jsonrpc: "2.0";
+  /** Pairs a request with its response. A notification has none, and an error about no request may have `null`. */
   id?: string | number | null | undefined;
+  /** What a request or notification asks for. */
   method?: string;
+  /** The method's arguments. */
   params?: unknown;
+  /** What a successful response gives. */
   result?: unknown;
+  /** Why a request failed. */
   error?: { code: number; message: string; data?: unknown };
 }
 

@@ -15,7 +15,7 @@ import { printable } from "../../core/text.js";
 const LASTING = new Set(["initialize", "logging/setLevel", "resources/subscribe", "resources/unsubscribe"]);
 const REPLAY_ID = "conclave-replay-";
 
-export interface Replay {
+interface Replay {
   /** Whether the frame answers a replayed request, which the client must not see. */
   takes(frame: Frame): boolean;
   /** Resolves, once the server is ready for the client's requests, with what the client should be told. */

@@ -1,9 +1,10 @@
 // Messages pass as they are, with no SDK client or server in between, so that capabilities, `_meta` and unknown
 // methods survive.
 
-import { type McpService, serveCallers } from "../../adapter/mcp/callers.js";
+import { serveCallers } from "../../adapter/mcp/callers.js";
 import { ConversationLink } from "../../adapter/mcp/conversation-link.js";
 import type { OpenLink } from "../../adapter/mcp/link.js";
+import type { Service } from "../../adapter/web.js";
 import type { ConclaveError, Listener, Member, Session } from "../../index.js";
 import { ChildLink, type ChildOptions } from "./child.js";
 import { HttpUpstream, type HttpUpstreamOptions } from "./http-upstream.js";
@@ -12,7 +13,7 @@ import { type ToolRules, withToolRules } from "./tool-filter.js";
 
 export type Upstream = ChildOptions | HttpUpstreamOptions;
 
-export interface ExposeOptions {
+interface ExposeOptions {
   upstream(peer: Member): Upstream;
   tools: ToolRules;
   maxCallers: number;
@@ -23,7 +24,7 @@ export interface ExposeOptions {
 }
 
 /** Gives each caller its own child process, or its own session with an HTTP server. */
-export function exposeServer(listener: Listener, options: ExposeOptions): McpService {
+export function exposeServer(listener: Listener, options: ExposeOptions): Service {
   const serve = async (session: Session): Promise<void> => {
     const upstream = options.upstream(session.peer);
     const openServer: OpenLink = (events) =>

@@ -10,7 +10,7 @@ const MAX_REDIRECTS = 3;
 /** Shorter than servers keep an idle connection, since a request that meets a closing one cannot be sent again. */
 const KEEP_ALIVE_MS = 2000;
 
-export interface HttpCall {
+interface HttpCall {
   method: "GET" | "POST" | "DELETE";
   headers: Record<string, string>;
   body?: string;

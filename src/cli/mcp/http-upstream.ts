@@ -33,7 +33,7 @@ const MAX_TOOL_SCHEMAS = 10_000;
 
 /** Where an event stream had got to, and how long its server wants a client to wait before it resumes. */
 interface Position {
-  lastEventId?: string;
+  lastEventId?: string | undefined;
   retryMs?: number;
 }
 
@@ -232,8 +232,14 @@ export class HttpUpstream implements Link {
         offered = true;
         attempt = 0;
         await this.#read(response, position);
-      } else if (response && !offered) return void response.destroy();
-      else if (response) await this.#errorIn(response);
+      } else if (response) {
+        // A server that is only busy has not said that it offers no stream.
+        const busy = isTransient(response.statusCode ?? 0);
+        if (!offered && !busy) return void response.destroy();
+        // It may have forgotten the event, and would refuse to resume from there for ever.
+        if (!busy) position.lastEventId = undefined;
+        await this.#errorIn(response).catch(ignore);
+      }
       await sleep(Math.max(position.retryMs ?? 0, backoffMs(attempt, 500, 30_000)), signal);
     }
   }
@@ -287,8 +293,18 @@ function isOk({ statusCode = 0 }: IncomingMessage): boolean {
   return statusCode >= 200 && statusCode < 300;
 }
 
-function refusal({ statusCode }: IncomingMessage, error?: Frame): ConclaveError {
-  const cure = statusCode === 401 || statusCode === 403 ? "its credentials with --header" : "its address with --url";
-  const message = `The MCP server answered with HTTP ${statusCode}. "conclave mcp serve" takes ${cure}.`;
+function isTransient(status: number): boolean {
+  return status === 429 || (status >= 500 && status !== 501);
+}
+
+function adviceFor(status: number): string {
+  if (status === 401 || status === 403) return '"conclave mcp serve" takes its credentials with --header.';
+  if (status === 413) return "The message is larger than that server takes.";
+  if (isTransient(status)) return "Try again later.";
+  return '"conclave mcp serve" takes its address with --url.';
+}
+
+function refusal({ statusCode = 0 }: IncomingMessage, error?: Frame): ConclaveError {
+  const message = `The MCP server answered with HTTP ${statusCode}. ${adviceFor(statusCode)}`;
   return new ConclaveError("unavailable", message, { cause: error?.message.error });
 }

@@ -34,6 +34,8 @@ export class RemoteServer implements Link {
   #sessions = 0;
   #waiting: Array<{ frame: Frame; sent: Deferred<void> }> = [];
   #connecting: Promise<void> | undefined;
+  /** The client is thought to be gone, so its subscriptions are no reason to dial. */
+  #released = false;
   #redials = 0;
   #redialTimer: NodeJS.Timeout | undefined;
 
@@ -46,7 +48,10 @@ export class RemoteServer implements Link {
     if (this.#stop.signal.aborted) throw new ConclaveError("closed", "The MCP connection was closed on this side.");
     if (frame.message.method === undefined) return this.#answer(frame);
     const isRequest = requestId(frame) !== undefined;
-    if (isRequest) this.#redials = 0;
+    if (isRequest) {
+      this.#redials = 0;
+      this.#released = false;
+    }
     if (this.#link && !this.#connecting) return this.#transmit(this.#link, frame);
     // A notification was about the server that is gone.
     if (!isRequest && !this.#connecting && this.#sessions > 0) return;
@@ -60,16 +65,21 @@ export class RemoteServer implements Link {
 
   /** Frees the server until the next request. */
   async release(): Promise<void> {
+    this.#released = true;
     clearTimeout(this.#redialTimer);
-    const link = this.#link;
-    this.#link = undefined;
-    await link?.close();
+    if (this.#connecting) await this.#connecting;
+    if (this.#released) await this.#hangUp();
   }
 
   async close(): Promise<void> {
     this.#stop.abort(new ConclaveError("closed", "The MCP connection was closed on this side."));
-    await this.#connecting;
     await this.release();
+  }
+
+  async #hangUp(): Promise<void> {
+    const link = this.#link;
+    this.#link = undefined;
+    await link?.close();
   }
 
   #transmit(link: Link, frame: Frame): Promise<void> {
@@ -105,7 +115,7 @@ export class RemoteServer implements Link {
         for (const { sent } of this.#waiting.splice(0)) sent.reject(error);
         if (this.#stop.signal.aborted) return;
         this.#events.warning(error);
-        void this.release();
+        void this.#hangUp();
         if (hasCode(error, "timeout", "unavailable", "overloaded", "not_found", "closed")) this.#redialLater();
       },
     );
@@ -160,7 +170,7 @@ export class RemoteServer implements Link {
 
   /** A client that waits for a resource to change sends nothing, so nothing else would bring the server back. */
   #redialLater(): void {
-    if (!this.#state.subscribed || this.#stop.signal.aborted) return;
+    if (!this.#state.subscribed || this.#released) return;
     this.#redialTimer = setTimeout(() => this.#connect(), backoffMs(this.#redials++, 500, MAX_REDIAL_DELAY_MS));
   }
 }

@@ -1,58 +1,11 @@
-import {
-  answeredId,
-  CONNECTION_CLOSED,
-  cancelledId,
-  errorFrame,
-  type Frame,
-  type RequestId,
-  requestId,
-} from "../../adapter/mcp/frame.js";
+import { answeredId, cancelledId, type Frame, type RequestId, requestId } from "../../adapter/mcp/frame.js";
 import { type Link, MAX_OPEN_REQUESTS, type OpenLink, reasonOf, tooManyRequests } from "../../adapter/mcp/link.js";
-import { Condition, deferred, ignore, MAX_TIMER_MS } from "../../core/async.js";
-import { asConclaveError, type ConclaveError, hasCode } from "../../core/errors.js";
+import { deferred, ignore, MAX_TIMER_MS } from "../../core/async.js";
+import { asConclaveError, type ConclaveError } from "../../core/errors.js";
+import { Forwarder } from "./forwarder.js";
 
-const WINDOW_BYTES = 8 * 1024 * 1024;
-/** What a frame costs beyond its text, so that tiny ones are bounded too. */
-const FRAME_BYTES = 1024;
-
-/** One direction of a proxy. Sends overlap, so that they can be batched, until a window of them is unconfirmed. */
-export class Forwarder {
-  readonly #send: (frame: Frame) => Promise<void>;
-  readonly #reply: (frame: Frame) => void;
-  readonly #warn: (warning: ConclaveError) => void;
-  readonly #drained = new Condition();
-  #bytes = 0;
-
-  /** A request that `send` rejects is answered through `reply`. Other losses go to `warn`. */
-  constructor(
-    send: (frame: Frame) => Promise<void>,
-    reply: (frame: Frame) => void,
-    warn: (warning: ConclaveError) => void,
-  ) {
-    this.#send = send;
-    this.#reply = reply;
-    this.#warn = warn;
-  }
-
-  /** Gives a promise when the source should pause until it resolves. */
-  forward(frame: Frame): Promise<void> | undefined {
-    const cost = frame.text.length + FRAME_BYTES;
-    this.#bytes += cost;
-    void this.#send(frame)
-      .catch((error: unknown) => this.#failed(frame, error))
-      .then(() => {
-        this.#bytes -= cost;
-        if (this.#bytes <= WINDOW_BYTES) this.#drained.notify();
-      });
-    return this.#bytes > WINDOW_BYTES ? this.#drained.wait() : undefined;
-  }
-
-  #failed(frame: Frame, error: unknown): void {
-    const id = requestId(frame);
-    if (id !== undefined) this.#reply(errorFrame(id, CONNECTION_CLOSED, reasonOf(error)));
-    else if (!hasCode(error, "closed")) this.#warn(asConclaveError(error, "unavailable", "An MCP message was lost."));
-  }
-}
+/** A caller dials because it has something to send, which a short idle limit must not cut off on its way. */
+const FIRST_MESSAGE_MS = 60_000;
 
 /**
  * Joins a caller to its server until either ends, or the caller has had no request open and sent nothing for `idleMs`.
@@ -68,7 +21,10 @@ export async function splice(
   const expire = (): void => {
     if (open.size === 0) ended.resolve("The MCP session was closed because it was idle.");
   };
-  const idle = idleMs > 0 ? setTimeout(expire, Math.min(idleMs, MAX_TIMER_MS)) : undefined;
+  const expireIn = (ms: number): NodeJS.Timeout | undefined =>
+    idleMs > 0 ? setTimeout(expire, Math.min(ms, MAX_TIMER_MS)) : undefined;
+  const mute = expireIn(Math.max(idleMs, FIRST_MESSAGE_MS));
+  let idle: NodeJS.Timeout | undefined;
   let server: Link | undefined;
 
   const toCaller = async (frame: Frame): Promise<void> => {
@@ -76,7 +32,8 @@ export async function splice(
     await caller.send(frame);
   };
   const toServer = async (frame: Frame): Promise<void> => {
-    idle?.refresh();
+    clearTimeout(mute);
+    idle = idle?.refresh() ?? expireIn(idleMs);
     const id = requestId(frame);
     if (id === undefined) open.delete(cancelledId(frame) as RequestId);
     else if (open.size < MAX_OPEN_REQUESTS) open.add(id);
@@ -95,6 +52,7 @@ export async function splice(
   }
   const reason = await ended.promise;
   await Promise.all([caller.close(reason), server?.close()]);
+  clearTimeout(mute);
   clearTimeout(idle);
   return reason;
 }

@@ -2,8 +2,8 @@ import type { Readable, Writable } from "node:stream";
 import { answeredId, cancelledId, type Frame, type RequestId, requestId } from "../../adapter/mcp/frame.js";
 import { abortable, Condition, ignore, scoped } from "../../core/async.js";
 import { ConclaveError, hasCode } from "../../core/errors.js";
+import { Forwarder } from "./forwarder.js";
 import { type Dial, RemoteServer } from "./remote.js";
-import { Forwarder } from "./splice.js";
 import { readFrames, writeFrame } from "./stdio-framing.js";
 
 /** How long answers are waited for after the input has ended, which lets a script pipe its requests in. */

@@ -1,5 +1,6 @@
 import { at, errorFrame, type Frame, frameOf, INVALID_PARAMS, isObject, requestId } from "../../adapter/mcp/frame.js";
 import type { OpenLink } from "../../adapter/mcp/link.js";
+import { matchesPart } from "../../core/patterns.js";
 import { quoted } from "../../core/text.js";
 
 export interface ToolRules {
@@ -12,25 +13,10 @@ export interface ToolRules {
 /** The specification's advice on names. Others may be trimmed or normalised into a denied one by the server. */
 const PLAIN_NAME = /^[\x21-\x7e]{1,256}$/;
 
-/** Matches without backtracking, since the name is the caller's. */
-function matches(pattern: string, name: string): boolean {
-  const [first = "", ...middle] = pattern.split("*");
-  const last = middle.pop();
-  if (last === undefined) return name === pattern;
-  if (!name.startsWith(first)) return false;
-  let position = first.length;
-  for (const part of middle) {
-    const found = name.indexOf(part, position);
-    if (found < 0) return false;
-    position = found + part.length;
-  }
-  return name.length - last.length >= position && name.endsWith(last);
-}
-
 function permits({ allow, deny }: ToolRules, name: unknown): boolean {
   if (typeof name !== "string" || !(PLAIN_NAME.test(name) || allow.includes(name))) return false;
-  if (deny.some((pattern) => matches(pattern.toLowerCase(), name.toLowerCase()))) return false;
-  return allow.length === 0 || allow.some((pattern) => matches(pattern, name));
+  if (deny.some((pattern) => matchesPart(pattern.toLowerCase(), name.toLowerCase()))) return false;
+  return allow.length === 0 || allow.some((pattern) => matchesPart(pattern, name));
 }
 
 function permitsCall(rules: ToolRules, params: unknown): boolean {

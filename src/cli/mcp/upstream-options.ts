@@ -14,7 +14,7 @@ export interface UpstreamOptions {
   headerEnv?: string[];
 }
 
-export interface Target {
+interface Target {
   /** A word for the server, fit for a name. */
   label: string;
   /** What tells this server from any other. */
@@ -34,7 +34,9 @@ function split(text: string, separator: string): [name: string, value: string | 
 function variable(name: string, flag: string): string {
   const value = process.env[name];
   if (value !== undefined) return value;
-  throw invalid(`${flag} names the variable ${quoted(name, 40)}, which is not set. Export it first.`);
+  // After `$KEY` for `KEY`, this is the secret itself.
+  const shown = /^[A-Z][A-Z_]*\d?$/.test(name) ? `the variable ${quoted(name, 40)}` : "a variable";
+  throw invalid(`${flag} names ${shown}, which is not set. Export it first, and write its name without a $.`);
 }
 
 function checkedHeader([name, value]: [string, string | undefined], usage: string): [string, string] {
