@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { Client, credentials, status } from "@grpc/grpc-js";
 import { createApiKey, startRelay } from "agent-conclave/relay";
 import { afterEach, describe, expect, onTestFinished, test, vi } from "vitest";
+import { deferred } from "../../src/core/async.js";
 import { Listener } from "../../src/relay/listener.js";
 import { connected, metric, newTopic, reader, records } from "../support/logs.js";
 import { hasNats, startNats } from "../support/nats.js";
@@ -193,8 +194,8 @@ test.skipIf(!hasNats)("a relay that loses NATS reports it, and sends its clients
 test.skipIf(!hasNats)("a relay whose own login NATS refuses does not blame its clients' credentials", async () => {
   const nats = await startNats({ config: "authorization { token: first }" });
   let token = "first";
-  const errors = [];
-  const logger = { debug() {}, info() {}, warn() {}, error: ({ code }) => errors.push(code) };
+  const logged = deferred();
+  const logger = { debug() {}, info() {}, warn() {}, error: ({ code }) => logged.resolve(code) };
   // Without housekeeping the relay keeps its links through the outage, however long the restart takes.
   vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
   const { url } = await testRelay({ nats: nats.url, natsAuth: { token: () => token }, logger });
@@ -203,7 +204,7 @@ test.skipIf(!hasNats)("a relay whose own login NATS refuses does not blame its c
   await client.head(topic);
   await nats.stop();
   await nats.start("authorization { token: second }");
-  await Promise.race([reading, vi.waitUntil(() => errors.includes("unauthenticated"), 60_000)]);
+  expect(await Promise.race([reading, logged.promise])).toBe("unauthenticated");
   token = "second";
   await client.append(topic, records("a"));
   expect(await reading).toEqual(["a"]);
