@@ -1,5 +1,5 @@
 // The stored queue of decrypted messages, from the fold to the point where the application has handled them.
-import { nextTurn } from "../core/async.js";
+import { ignore, nextTurn } from "../core/async.js";
 import { copy, EMPTY } from "../core/bytes.js";
 import { encode, parseStored } from "../core/codec.js";
 import type { Member, Message } from "../core/conversation.js";
@@ -47,6 +47,7 @@ export class Inbox {
   /** The parts of large messages that have been handed out, by their entry. */
   readonly #givenBlobs = new Map<number, string>();
   #timer: NodeJS.Timeout | undefined;
+  #sweeping = Promise.resolve();
 
   constructor(private readonly context: Pick<Context, "host" | "later" | "warn"> & { state: { rows: Rows } }) {
     const { rows } = context.state;
@@ -179,8 +180,13 @@ export class Inbox {
     }
   }
 
-  /** Erases the parts of large messages that have been handled. */
-  async sweep(): Promise<void> {
+  /** Erases the parts of large messages that have been handled. Sweeps take turns, so none outlasts `close`. */
+  sweep(): Promise<void> {
+    this.#sweeping = this.#sweeping.catch(ignore).then(() => this.#sweepOnce());
+    return this.#sweeping;
+  }
+
+  async #sweepOnce(): Promise<void> {
     const { rows } = this.context.state;
     for (const blob of rows.names("spent/")) {
       await rows.purge(`blob/${blob}/`);
