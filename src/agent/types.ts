@@ -53,7 +53,10 @@ export interface Invitation {
   readonly channel: string;
   /** The inviter. Its proof held when it wrote; `verified` is false if that has expired since. */
   readonly from: Member;
-  /** Joins the channel, and rejects as `join` does. After `untrusted`, `name_taken` or `overloaded` it can be tried again. */
+  /**
+   * Joins the channel, and rejects as `join` does. After `untrusted`, `name_taken` or `overloaded` it can be tried
+   * again.
+   */
   accept(options?: JoinOptions): Promise<Channel>;
   /**
    * Tells the inviter, whose `add` rejects with `declined`, and resolves once the relay has stored that. Rejects with
