@@ -21,9 +21,6 @@ import {
   withoutCredentials,
 } from "./relay-choice.js";
 
-export { addTokenOptions, readToken, type TokenOptions } from "./arguments.js";
-export { atExit, stopSignal, untilStopped } from "./lifetime.js";
-
 const CONNECT_TIMEOUT_MS = 10_000;
 
 /** What commander gives the action of a command that went through `addAgentOptions`. */
@@ -36,7 +33,7 @@ export type AgentCommandOptions = CredentialOptions &
     forgetIdentity?: boolean;
   };
 
-export interface OpenOptions {
+interface OpenOptions {
   /** The home's own store, none, or a store of that name under the home, which can be open beside the others. */
   store: "home" | "memory" | { sub: string };
   /** The address in a token. `--relay` overrides it, and it gets credentials only if it is the configured relay. */

@@ -2,8 +2,9 @@ import { type CallProtocol, type GatewayOptions, gateway } from "../../bridge/in
 import { ConclaveError } from "../../core/errors.js";
 import { parseName } from "../../core/names.js";
 import { parseToken } from "../../index.js";
-import { atExit, givenName, openAgent, stopSignal, untilStopped } from "../agent-options.js";
+import { givenName, openAgent } from "../agent-options.js";
 import { splitList } from "../identity-options.js";
+import { atExit, stopSignal, untilStopped } from "../lifetime.js";
 import { note, print } from "../output.js";
 import { servedToken } from "../service/served-token.js";
 import { checkSlimSides } from "../slim/bridge-side.js";
