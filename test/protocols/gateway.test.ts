@@ -343,6 +343,8 @@ describe("as A2A skills", () => {
     const server = await mcpAtUrl(options);
     const outcome = server.call("wait");
     await expect.poll(() => server.seen.waiting.size).toBe(1);
+    // By the time of a later answer, the first stream has begun.
+    await server.call("later");
     await disturb(server);
     expect((await outcome).failure).toMatch(/\w/);
     expect((await server.call("again")).output).toBe("again");

@@ -30,31 +30,34 @@ function watchingStreams(ended: (body: string) => void): typeof fetch {
  * transport closes then, which fails the request.
  */
 export class HttpTransport extends StreamableHTTPClientTransport {
-  /** The unanswered requests for which the server has given no event id to resume from. */
-  readonly #unresumable = new Set<unknown>();
+  /** The unanswered requests by id, and whether the server has given an event id to resume each from. */
+  readonly #resumable = new Map<unknown, boolean>();
   #closing: Promise<void> | undefined;
 
   constructor(url: string) {
     super(new URL(url), { fetch: watchingStreams((body) => this.#streamEnded(JSON.parse(body).id)) });
     // The SDK's client keeps these handlers when it adds its own.
-    this.onmessage = (message) => void ("method" in message || this.#unresumable.delete(message.id));
-    this.onerror = ({ message }) => void (message.startsWith("Maximum reconnection attempts") && this.close());
+    this.onmessage = (message) => void ("method" in message || this.#resumable.delete(message.id));
+    this.onerror = ({ message }) => {
+      if (message.startsWith("Maximum reconnection") && [...this.#resumable.values()].includes(true)) void this.close();
+    };
   }
 
   override async send(message: JSONRPCMessage | JSONRPCMessage[], options?: SendOptions): Promise<void> {
     if (!isJSONRPCRequest(message)) {
       // A cancelled request gets no answer.
       if ("method" in message && message.method === "notifications/cancelled") {
-        this.#unresumable.delete(message.params?.requestId);
+        this.#resumable.delete(message.params?.requestId);
       }
       return super.send(message, options);
     }
-    const forget = (): void => void this.#unresumable.delete(message.id);
-    this.#unresumable.add(message.id);
+    const { id } = message;
+    const onresumptiontoken = (): void => void (this.#resumable.has(id) && this.#resumable.set(id, true));
+    this.#resumable.set(id, false);
     try {
-      await super.send(message, { ...options, onresumptiontoken: forget });
+      await super.send(message, { ...options, onresumptiontoken });
     } catch (error) {
-      forget();
+      this.#resumable.delete(id);
       throw error;
     }
   }
@@ -68,6 +71,6 @@ export class HttpTransport extends StreamableHTTPClientTransport {
   }
 
   #streamEnded(id: unknown): void {
-    if (this.#unresumable.has(id)) void this.close();
+    if (this.#resumable.get(id) === false) void this.close();
   }
 }
