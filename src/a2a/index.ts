@@ -13,7 +13,7 @@ import type { Agent, Conversation, Listener } from "../index.js";
 import { handleA2a } from "./handler.js";
 import { withoutPush } from "./without-push.js";
 
-export type { TypedChannel, TypedMessage } from "../adapter/typed-channel.js";
+export type { TypedChannel, TypedMessage, TypedSendOptions } from "../adapter/typed-channel.js";
 export type { Service } from "../adapter/web.js";
 
 /** The options of `serveA2a`. */

@@ -9,7 +9,7 @@ import { AcpServer } from "./server.js";
 import type { AcpAgent, AcpMessage } from "./types.js";
 
 export type { MessageStream, StreamOptions } from "../adapter/message-stream.js";
-export type { TypedChannel, TypedMessage } from "../adapter/typed-channel.js";
+export type { TypedChannel, TypedMessage, TypedSendOptions } from "../adapter/typed-channel.js";
 export type { Service } from "../adapter/web.js";
 export type { AcpAgent, AcpMessage, AcpPart, AcpRunContext } from "./types.js";
 

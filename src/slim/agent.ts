@@ -243,8 +243,8 @@ async function tokensOf(identity: api.SlimIdentity, own: Claims): Promise<Tokens
 }
 
 /**
- * Connects to a SLIM 2 node as a client with a fresh key. Rejects with `invalid_argument`, or with `unavailable` if
- * the node is not reached within `connectTimeoutMs`.
+ * Connects to a SLIM 2 node as a client with a fresh key. Rejects with `invalid_argument`, `aborted`, or with
+ * `unavailable` if the node is not reached within `connectTimeoutMs`.
  */
 export async function createSlimAgent(options: api.SlimAgentOptions): Promise<api.SlimAgent> {
   const name = parseName(options?.name);

@@ -1,5 +1,5 @@
 // One gRPC stream to a node, from its negotiation to its end.
-import { createPublicKey, diffieHellman, generateKeyPairSync, randomUUID } from "node:crypto";
+import { createPublicKey, diffieHellman, generateKeyPairSync, randomUUID, X509Certificate } from "node:crypto";
 import { type ChannelCredentials, Client, type ClientDuplexStream, credentials } from "@grpc/grpc-js";
 import { ignore } from "../core/async.js";
 import { view } from "../core/bytes.js";
@@ -32,11 +32,17 @@ export function parseNode(node: unknown, tls: SlimAgentOptions["tls"]): NodeTarg
   if (tls && !secure) throw new ConclaveError("invalid_argument", "tls needs a node whose address is https://.");
   const target = parsed ? `dns:${parsed.hostname}:${parsed.port || (secure ? 443 : 80)}` : url;
   if (!secure) return { url, target, credentials: credentials.createInsecure() };
+  return { url, target, credentials: credentials.createSsl(tls ? authorityOf(tls) : null) };
+}
+
+/** Node's TLS passes over text that holds no certificate, and would then trust nobody without saying why. */
+function authorityOf({ ca }: NonNullable<SlimAgentOptions["tls"]>): Buffer {
   try {
-    const [ca, key, cert] = [tls?.ca, tls?.key, tls?.cert].map((pem) => (pem ? Buffer.from(pem) : null));
-    return { url, target, credentials: credentials.createSsl(ca, key, cert) };
+    const pem = Buffer.from(ca);
+    new X509Certificate(pem);
+    return pem;
   } catch (cause) {
-    throw new ConclaveError("invalid_argument", "tls needs PEM text, and cert and key together.", { cause });
+    throw new ConclaveError("invalid_argument", "tls.ca must be a certificate as PEM text, not a path.", { cause });
   }
 }
 

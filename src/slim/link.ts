@@ -5,7 +5,6 @@ import { printable, quoted } from "../core/text.js";
 import { type Address, randomUint64 } from "./address.js";
 import { Connection, type NodeTarget, SLIM_VERSION } from "./connection.js";
 import type { Message, Publish, SLIMHeader, SubscriptionAck } from "./generated/dataplane.js";
-import type { SlimStatus } from "./types.js";
 
 const NEGOTIATION_MS = 10_000;
 /** Each hop takes one off, the receiving client included. */
@@ -14,7 +13,7 @@ const TTL = 8;
 export interface LinkHandlers {
   /** The next frame is read when this settles. It must not reject, nor wait for another frame. */
   publish(publish: Publish, metadata: Record<string, string>): Promise<void>;
-  status(status: SlimStatus): void;
+  status(status: "connected" | "reconnecting"): void;
   warning(warning: ConclaveError): void;
 }
 

@@ -21,19 +21,21 @@ export interface SlimJwt {
 /** How agents prove their names. A shared secret has 32 bytes or more, and its holder can claim any name. */
 export type SlimIdentity = { sharedSecret: string } | { jwt: SlimJwt };
 
+/** The options of `createSlimAgent`. */
 export interface SlimAgentOptions extends CallOptions {
   /** `org/namespace/app`. */
   name: string;
   /** `http://HOST:PORT`, `https://HOST:PORT` or `unix:///PATH`. */
   node: string;
+  /** Proves this agent's name, and checks those of others. All members need the same kind. */
   identity: SlimIdentity;
-  /** For an `https://` node, as PEM text: the authority to trust, and a certificate and key for mutual TLS. */
-  tls?: { ca?: string | Uint8Array; cert?: string | Uint8Array; key?: string | Uint8Array };
+  /** For an `https://` node: the authority to trust, as PEM. Default: Node's own roots. */
+  tls?: { ca: string | Uint8Array };
   /** The `protocol` of received messages that name none, as those of official clients. Default "slim". */
   protocol?: string;
-  /** The wait between retransmissions in groups and sessions that this agent starts. Default 1000. */
+  /** The wait between retransmissions in groups and sessions that this agent starts: 10 to 60000. Default 1000. */
   retryIntervalMs?: number;
-  /** The retransmissions after which a silent member counts as offline. Default 10. */
+  /** The retransmissions after which a silent member counts as offline: 1 to 10000. Default 10. */
   maxRetries?: number;
   /** For the first connection only; later ones are retried for ever. Default 10000. */
   connectTimeoutMs?: number;
@@ -41,13 +43,17 @@ export interface SlimAgentOptions extends CallOptions {
   insecureAllowPlaintext?: boolean;
 }
 
+/** The options of calls that wait for another agent. */
 export interface SlimWaitOptions extends CallOptions {
   /** Default 30000. */
   timeoutMs?: number;
 }
 
+/** The events of a `SlimGroup`. */
 export interface SlimGroupEvents extends ConversationEvents {
+  /** The moderator has added a member. */
   joined: [member: Member];
+  /** A member has left, or was removed. */
   left: [member: Member];
   /** The member had missed a change of keys, and has rejoined. */
   healed: [member: Member];
@@ -55,11 +61,13 @@ export interface SlimGroupEvents extends ConversationEvents {
 
 /**
  * A SLIM group. `send` resolves once the members that are online have acknowledged, and rejects with `unavailable`
- * if none did. An envelope's `protocol`, `contentType` and `headers` are not encrypted. Calls marked "moderator"
- * give others `not_permitted`.
+ * if none did, or with `too_large` past 4,000,000 bytes. An envelope's `protocol`, `contentType` and `headers` are not
+ * encrypted. Calls marked "moderator" give others `not_permitted`, and every change gives `closed` after the end.
  */
 export interface SlimGroup extends Conversation<SlimGroupEvents> {
+  /** `org/namespace/group`, as its moderator chose it. Other moderators may use the same. */
   readonly name: string;
+  /** The same for every member, and for no other group. */
   readonly id: string;
   /** Rises with each change of members. */
   readonly epoch: number;
@@ -67,12 +75,12 @@ export interface SlimGroup extends Conversation<SlimGroupEvents> {
   members(): Member[];
   /**
    * Moderator. Invites agents that are online, and resolves once they are in. Rejects with `timeout`, `declined`,
-   * `untrusted`, or `name_taken` if another instance of the name is a member and online.
+   * `untrusted`, `overloaded` at 1,000 members, or `name_taken` if another instance of the name is a member and online.
    */
   add(names: string | string[], options?: SlimWaitOptions): Promise<void>;
   /** Moderator. Resolves once the members that are online have new keys. Rejects with `not_found`. */
   remove(nameOrId: string, options?: CallOptions): Promise<void>;
-  /** Participants. Leaves, after what was already sent. The moderator cannot hand on its role, and must delete. */
+  /** Participants. Leaves, after what was already sent. The moderator gets `not_permitted`, and must delete. */
   leave(options?: CallOptions): Promise<void>;
   /** Moderator. Ends the group for everyone, after what was already sent. */
   delete(options?: CallOptions): Promise<void>;
@@ -80,6 +88,7 @@ export interface SlimGroup extends Conversation<SlimGroupEvents> {
 
 /** A point-to-point session. It sends as a `SlimGroup` does. */
 export interface SlimSession extends Conversation, AsyncDisposable {
+  /** The other side, and the `from` of every message. */
   readonly peer: Member;
   /** Ends the session for both sides, after what was already sent. Waits at most ten seconds for the peer. */
   close(): Promise<void>;
@@ -89,14 +98,17 @@ export interface SlimSession extends Conversation, AsyncDisposable {
 export interface SlimInvitation {
   /** The group's name. */
   readonly channel: string;
+  /** The group's moderator. Check `verified` before trusting its name. */
   readonly from: Member;
-  /** Rejects with `timeout` if the moderator no longer waits. */
+  /** Joins the group. Rejects with `timeout` if the moderator no longer waits, and with `declined` after `decline`. */
   accept(options?: SlimWaitOptions): Promise<SlimGroup>;
+  /** Tells the moderator no. Rejects with `invalid_argument` after `accept`. */
   decline(options?: CallOptions): Promise<void>;
 }
 
+/** The options of `SlimAgent.listen`. */
 export interface SlimListenOptions extends CallOptions {
-  /** Narrows who may dial: patterns (`acme/team/*`) that a verified name must fit, or a function. */
+  /** Narrows who may dial: patterns (`acme/team/*`) that a verified name must fit, or a function. Default: anyone. */
   allow?: string[] | ((peer: Member) => boolean | Promise<boolean>);
 }
 
@@ -106,10 +118,10 @@ export interface SlimListener extends AsyncIterable<SlimSession>, AsyncDisposabl
   close(): Promise<void>;
 }
 
-export type SlimStatus = "connected" | "reconnecting" | "closed";
-
+/** The events of a `SlimAgent`. */
 export interface SlimAgentEvents {
-  status: [status: SlimStatus];
+  /** The link to the node has changed. */
+  status: [status: "connected" | "reconnecting" | "closed"];
   /** This agent has created or joined a group. */
   channel: [group: SlimGroup];
   /** Something was refused or skipped. The agent goes on. */
@@ -118,6 +130,7 @@ export interface SlimAgentEvents {
 
 /** A client of a SLIM node. Its key and its groups live in memory. */
 export interface SlimAgent extends EventSource<SlimAgentEvents>, AsyncDisposable {
+  /** `org/namespace/app`. */
   readonly name: string;
   /** The fingerprint of this agent's key. */
   readonly id: string;
@@ -125,9 +138,9 @@ export interface SlimAgent extends EventSource<SlimAgentEvents>, AsyncDisposable
   create(name: string, options?: CallOptions): Promise<SlimGroup>;
   /** The groups that this agent is in. */
   channels(): SlimGroup[];
-  /** Throws `invalid_argument` if several groups share the name. */
+  /** One of `channels()`. Throws `invalid_argument` if several groups share the name. */
   channel(nameOrId: string): SlimGroup | undefined;
-  /** Invitations to groups. There is one reader at a time. */
+  /** Invitations to groups, until the agent closes. A second reader at once gets `invalid_argument`. */
   invitations(options?: CallOptions): AsyncIterable<SlimInvitation>;
   /** Takes point-to-point sessions. Rejects with `name_taken` while another listener is open. */
   listen(options?: SlimListenOptions): Promise<SlimListener>;

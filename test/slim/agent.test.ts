@@ -23,6 +23,7 @@ test.each([
   [{ node: "grpc://127.0.0.1:0" }, "node must be"],
   [{ node: "http://user:hunter2@127.0.0.1:0" }, "node must be"],
   [{ tls: { ca: "x" } }, "https://"],
+  [{ node: "https://127.0.0.1:0", tls: { ca: "ca.pem" } }, "not a path"],
   [{ identity: undefined }, "either"],
   [{ identity: { ...SECRET, jwt: {} } }, "either"],
   [{ identity: { sharedSecret: "hunter2" } }, "32 bytes"],

@@ -1,11 +1,14 @@
+import { generateKeyPairSync } from "node:crypto";
 import { bridge } from "agent-conclave/bridge";
 import { expect, onTestFinished, test } from "vitest";
 import { file, said, user } from "../cli/support.js";
+import { CA, certify } from "../identity/support.js";
 import { agent, CHANNEL, take, texts } from "../support/agents.js";
-import { hasNats, startNats } from "../support/nats.js";
+import { freePort, hasNats, startNats } from "../support/nats.js";
 import { tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
 import { accept, heard, named, ROOM, SECRET, startNetwork } from "./network.js";
+import { startProxy } from "./proxy.js";
 
 test.runIf(hasNats)("an official participant reaches a member on NATS who was away, and gets the answer", async () => {
   const [network, nats] = await Promise.all([startNetwork(), startNats()]);
@@ -76,6 +79,61 @@ test("conclave bridge moderates a SLIM group, and holds messages until a partici
   await heard(late, ["one", "two"]);
   await process.kill("SIGTERM");
   await expect.poll(() => late.ended).toBe(true);
+});
+
+test("conclave bridge reaches its node over TLS, and signs and checks JWTs", async () => {
+  const authority = certify(CA);
+  const server = certify(["subjectAltName=DNS:localhost", "basicConstraints=critical,CA:FALSE"], { issuer: authority });
+  const port = await freePort();
+  const tls = { cert: server.certificate, key: server.key };
+  const network = await startNetwork({ address: `127.0.0.1:${port}`, url: `https://localhost:${port}`, tls });
+  const encodings = {
+    publicKeyEncoding: { type: "spki", format: "pem" },
+    privateKeyEncoding: { type: "pkcs8", format: "pem" },
+  };
+  const [own, unrelated, theirs] = [1, 2, 3].map(() => generateKeyPairSync("ed25519", encodings));
+  const jwt = {
+    algorithm: "EdDSA",
+    key: theirs.privateKey,
+    trust: [own.publicKey],
+    issuer: "acme",
+    audience: "agents",
+  };
+  const peer = await network.ours("peer", { identity: { jwt }, tls: { ca: authority.certificate } });
+  const channel = await (await agent("alice", (await testRelay()).url)).create(CHANNEL);
+  const saved = (pem) => file(`\ufeff${pem.replaceAll("\n", " \r\n")}`);
+  user(undefined).start(
+    ...["bridge", "--from", `slim://${ROOM}`, "--to", await channel.invite(), "--slim-add", peer.name],
+    ...["--slim-node", network.url, "--slim-name", named("bridge"), "--slim-ca", saved(authority.certificate)],
+    ...["--slim-jwt-key-file", saved(own.privateKey), "--slim-jwt-algorithm", "EdDSA"],
+    ...["--slim-jwt-trust", saved(unrelated.publicKey + theirs.publicKey)],
+    ...["--slim-jwt-issuer", "acme", "--slim-jwt-audience", "agents"],
+  );
+  await (await accept(peer)).send("signed");
+  expect(await texts(channel, 1)).toEqual(["signed"]);
+});
+
+test("conclave bridge fails if its target ends with a message on its way, and sends that at its next start", async () => {
+  const network = await startNetwork();
+  const proxy = await startProxy(network.url);
+  const moderator = await network.ours("moderator", { node: proxy.url });
+  const channel = await (await agent("alice", (await testRelay()).url)).create(CHANNEL);
+  const operator = user(undefined, { CONCLAVE_SLIM_SECRET: SECRET.sharedSecret });
+  const args = ["bridge", "--from", await channel.invite(), "--to", `slim://${ROOM}`, "--slim-node", network.url];
+  args.push("--slim-name", named("bridge"));
+  const group = await moderator.create(ROOM);
+  const first = operator.start(...args, "--slim-moderator", moderator.name);
+  await group.add(named("bridge"), { timeoutMs: 100_000 });
+  proxy.drop = ({ type }) => type === "MSG";
+  await channel.send("on its way");
+  await expect.poll(() => proxy.dropped).toBeGreaterThan(0);
+  // The bridge may exit before it confirms this.
+  group.remove(named("bridge")).catch(() => {});
+  expect(await first.exited).toMatchObject({ code: 9, stderr: expect.stringContaining("with 1 of") });
+
+  proxy.drop = () => false;
+  operator.start(...args, "--slim-add", moderator.name);
+  expect(await texts(await accept(moderator), 1)).toEqual(["on its way"]);
 });
 
 test.each([

@@ -104,6 +104,13 @@ test("on a port with TLS and an API key, the manager moderates Conclave channels
   expect(await call("ListChannels")).toEqual({ success: true, channelName: [] });
 });
 
+test("--manager-insecure serves in clear where that is otherwise refused", async () => {
+  const operator = user("manager", { CONCLAVE_MANAGER_KEY: KEY, CONCLAVE_RELAY: (await testRelay()).url });
+  const { manager } = await daemon(operator, "--manager", "127.1:0", "--manager-insecure");
+  const call = client(manager.replace("127.1", "127.0.0.1"), { key: KEY });
+  expect(await call("ListChannels")).toEqual({ success: true, channelName: [] });
+});
+
 test.each([
   [["--manager", "127.0.0.1:0"], undefined, "needs an API key"],
   [["--manager", "127.0.0.1:0"], "short", "32 or more"],

@@ -2,7 +2,7 @@
 import { type Command, Option } from "commander";
 import { ConclaveError } from "../../core/errors.js";
 import { readTextFile } from "../../core/files.js";
-import type { SlimAgent, SlimAgentOptions, SlimGroup, SlimIdentity } from "../../slim/index.js";
+import type { SlimAgent, SlimGroup, SlimIdentity } from "../../slim/index.js";
 import { givenName } from "../agent-options.js";
 import { readSecretFile } from "../arguments.js";
 import { atExit, stopSignal } from "../lifetime.js";
@@ -18,8 +18,6 @@ const OPTIONS = {
   slimJwtIssuer: ["--slim-jwt-issuer <iss>", "the issuer of JWTs that are signed and checked"],
   slimJwtAudience: ["--slim-jwt-audience <aud>", "their audience"],
   slimCa: ["--slim-ca <path>", "the authority of the node's certificate"],
-  slimCert: ["--slim-cert <path>", "a client certificate for the node"],
-  slimKey: ["--slim-key <path>", "its private key"],
 } as const;
 
 export type SlimCommandOptions = { [Key in keyof typeof OPTIONS]?: string } & { name?: string };
@@ -71,12 +69,11 @@ function identityOf(options: SlimCommandOptions): SlimIdentity {
 
 /** Connects as the options say. Warnings go to stderr, and the agent is closed when the command ends. */
 export async function openSlimAgent(options: SlimCommandOptions, protocol?: string): Promise<SlimAgent> {
-  const { slimNode: node, slimCa, slimCert, slimKey } = options;
+  const { slimNode: node, slimCa } = options;
   const name = options.slimName ?? givenName(options);
   if (!node) throw misuse("Give the SLIM node's address with --slim-node.");
   if (!name) throw misuse("Others on SLIM reach this agent by its name. Give it one with --slim-name.");
-  const [ca, cert, key] = [slimCa, slimCert, slimKey].map((path) => path && readPem(path, "SLIM TLS file").join(""));
-  const tls: SlimAgentOptions["tls"] = ca || cert || key ? { ca, cert, key } : undefined;
+  const tls = slimCa ? { ca: readPem(slimCa, "file of --slim-ca").join("") } : undefined;
   const settings = { name, node, identity: identityOf(options), tls, protocol, signal: stopSignal() };
   const { createSlimAgent } = await import("../../slim/index.js");
   const agent = await noteIfSlow("Waiting for the SLIM node…", createSlimAgent(settings));
