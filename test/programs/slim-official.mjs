@@ -1,4 +1,5 @@
 // The official SLIM bindings, as a node or as clients, driven over the IPC channel: { id, op, args } in, { id, value } out.
+import { EventEmitter, once } from "node:events";
 import * as slim from "@agntcy/slim-bindings";
 
 slim.initializeWithConfigs(
@@ -9,6 +10,7 @@ slim.initializeWithConfigs(
 
 /** Holding them also keeps the native objects from being collected. */
 const clients = new Map();
+const events = new EventEmitter();
 const nameOf = (text) => new slim.Name(...text.split("/"));
 const textOf = (name) => name.components().slice(0, 3).join("/");
 
@@ -36,6 +38,7 @@ function createApp(service, name, { sharedSecret, subject, jwt }) {
 /** Reports each message, then the end of the session. */
 async function follow(client, session) {
   client.session = session;
+  events.emit(client.name);
   for (;;) {
     try {
       const { context, payload } = await session.getMessageAsync(undefined);
@@ -102,6 +105,8 @@ const operations = {
 
 process.on("message", async ({ id, client, op, args }) => {
   try {
+    // The native side confirms an invitation before it hands the session over.
+    if (!["serve", "connect", "start"].includes(op) && !clients.get(client).session) await once(events, client);
     process.send({ id, value: await operations[op](clients.get(client), ...args) });
   } catch (error) {
     process.send({ id, error: `${op}: ${error.message} ${JSON.stringify(error.inner ?? "")}` });

@@ -1,11 +1,16 @@
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { Sequencer } from "../../src/slim/sequencer.js";
-import { accept, heard, IMPATIENT, names, ROOM, startNetwork, watch } from "./network.js";
+import { accept, heard, IMPATIENT, names, ROOM, skippableTime, startNetwork, watch } from "./network.js";
 import { startProxy } from "./proxy.js";
 
 const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
 const isData = ({ type }) => /^(MSG|RTX)/.test(type);
+/** Retries that run out only when a test skips `RETRIES_MS`, which is too short for heartbeats to be missed. */
+const FEW_RETRIES = { retryIntervalMs: 1000, maxRetries: 25 };
+const RETRIES_MS = 28_000;
+/** After this long without a heartbeat, a member is offline. */
+const SILENCE_MS = 40_000;
 
 /** Our agent behind a proxy, in the group of an official moderator. */
 async function behindProxy(retry) {
@@ -20,6 +25,7 @@ async function behindProxy(retry) {
 
 /** Our moderator, and our participant behind a proxy. */
 async function ourPair(options) {
+  skippableTime();
   const network = await startNetwork();
   const proxy = await startProxy(network.url);
   const [alice, bob] = [await network.ours("alice", options), await network.ours("bob", { node: proxy.url })];
@@ -55,10 +61,14 @@ test("a sender's very first message is not overtaken when it is dropped", async 
 });
 
 test("a message that never gets through is reported as a gap, and later ones follow", async () => {
-  const { proxy, moderator, us } = await behindProxy(IMPATIENT);
+  skippableTime();
+  const { proxy, moderator, us } = await behindProxy(FEW_RETRIES);
   proxy.drop = ({ direction, id }) => direction === "in" && id === 2;
   await moderator.send("one");
-  await moderator.sendAll(["two", "three"]);
+  moderator.send("two").catch(() => {});
+  await expect.poll(() => proxy.dropped).toBeGreaterThan(0);
+  await moderator.send("three");
+  vi.advanceTimersByTime(RETRIES_MS);
   await heard(us, ["one", "three"]);
   expect(us.gaps).toEqual([
     { reason: "expired", message: `A message from "${moderator.name}" could not be recovered.` },
@@ -66,12 +76,13 @@ test("a message that never gets through is reported as a gap, and later ones fol
 });
 
 test("a member that was offline gets what the sender still holds, and a gap for the rest", async () => {
-  const { network, proxy, group, atBob } = await ourPair(IMPATIENT);
+  const { network, proxy, group, atBob } = await ourPair();
+  const missed = numbered("missed ", 520);
+  proxy.drop = ({ type, id }) => type === "HEARTBEAT" || (type === "MSG" && id > 1 && id <= 1 + missed.length);
+  await group.send("before");
+  vi.advanceTimersByTime(SILENCE_MS);
   const carol = await network.ours("carol");
   await Promise.all([group.add(carol.name), accept(carol)]);
-  await group.send("before");
-  const missed = numbered("missed ", 520);
-  proxy.drop = ({ type, id }) => type === "MSG" && id <= 1 + missed.length;
   await Promise.all(missed.map((text) => group.send(text)));
   await group.send("after");
   await heard(atBob, ["before", ...missed.slice(-511), "after"]);
@@ -80,11 +91,12 @@ test("a member that was offline gets what the sender still holds, and a gap for 
 });
 
 test("a send that nobody acknowledged rejects, and is taken once if its id is sent again", async () => {
-  const { proxy, alice, group, atBob } = await ourPair(IMPATIENT);
+  const { proxy, alice, group, atBob } = await ourPair(FEW_RETRIES);
   await expect((await alice.create("acme/test/empty")).send("hello?")).rejects.toMatchObject({ code: "unavailable" });
   proxy.drop = isData;
-  const outcomes = await Promise.allSettled([group.send("one", { id: "1" }), group.send("two")]);
-  expect(outcomes.map(({ reason }) => reason?.code)).toEqual(["unavailable", "unavailable"]);
+  const outcomes = Promise.allSettled([group.send("one", { id: "1" }), group.send("two")]);
+  vi.advanceTimersByTime(RETRIES_MS);
+  expect((await outcomes).map(({ reason }) => reason?.code)).toEqual(["unavailable", "unavailable"]);
   expect(atBob.texts).toEqual([]);
   proxy.drop = () => false;
   for (const [text, id] of [
@@ -144,11 +156,14 @@ test("having missed a commit of an official moderator, we rejoin, report a gap, 
   await moderator.send("before");
   proxy.drop = ({ type }) => type === "GROUP_UPDATE" && !us.events.includes(`healed ${agent.name}`);
   await moderator.invite(other.name);
+  // This shows us the later epoch. Whether we get it depends on its sender's retries outlasting the rejoin.
+  await other.send("nudge");
+  await expect.poll(() => us.events).toContain(`healed ${agent.name}`);
+  expect(us.gaps).toMatchObject([{ message: expect.stringContaining("missed a change of keys") }]);
   await other.send("after");
-  await heard(us, ["before", "after"]);
+  await expect.poll(() => us.texts.filter((text) => text !== "nudge")).toEqual(["before", "after"]);
   await group.send("back");
   await heard(other, ["back"]);
-  expect(us.gaps).toHaveLength(1);
   const third = await network.official("third");
   await moderator.invite(third.name);
   expect(names(group)).toEqual([moderator.name, other.name, third.name, agent.name]);
@@ -156,12 +171,17 @@ test("having missed a commit of an official moderator, we rejoin, report a gap, 
 });
 
 test("a participant that was cut off rejoins when its link returns, and one that was removed is told", async () => {
-  const { network, proxy, bob, group, joined, atBob } = await ourPair(IMPATIENT);
+  const { network, proxy, bob, group, joined, atBob } = await ourPair();
   const carol = await network.official("carol");
-  proxy.drop = () => true;
-  await group.add(carol.name);
-  proxy.cut();
-  proxy.drop = () => false;
+  /** Bob misses `change`, which the moderator makes without waiting for him. */
+  async function whileCutOff(change) {
+    proxy.hold();
+    await expect.poll(() => bob.statuses.at(-1)).toBe("reconnecting");
+    vi.advanceTimersByTime(SILENCE_MS);
+    await change();
+    proxy.release();
+  }
+  await whileCutOff(() => group.add(carol.name));
   await expect.poll(() => atBob.events).toEqual([`healed ${bob.name}`, `joined ${carol.name}`]);
   await joined.send("back");
   await carol.send("hello");
@@ -169,10 +189,7 @@ test("a participant that was cut off rejoins when its link returns, and one that
   await heard(atBob, ["hello"]);
   expect(atBob.gaps).toHaveLength(1);
 
-  proxy.drop = () => true;
-  await group.remove(bob.name);
-  proxy.cut();
-  proxy.drop = () => false;
+  await whileCutOff(() => group.remove(bob.name));
   await expect.poll(() => atBob.closed).toBe("removed");
 });
 

@@ -1,17 +1,24 @@
 // An official SLIM node and official clients in child processes, and our agents among them.
+import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { createSlimAgent } from "agent-conclave/slim";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
 import { built, start, tempDir } from "../support/processes.js";
 
 export const SECRET = { sharedSecret: "a secret for these tests, 32 bytes or more" };
 /** Quick to retransmit, and slow to give up on a process that a busy machine has not scheduled. */
-export const RETRY = { retryIntervalMs: 200, maxRetries: 300 };
-/** For tests in which the retries must run out. */
+const RETRY = { retryIntervalMs: 200, maxRetries: 300 };
+/** For tests in which an official client's retries must run out, which takes real time. */
 export const IMPATIENT = { retryIntervalMs: 200, maxRetries: 25 };
 
 export const named = (app) => `acme/test/${app}`;
 export const ROOM = named("room");
+
+/** Our agents' ticks and heartbeats follow real time, and `vi.advanceTimersByTime` skips ahead. */
+export function skippableTime() {
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval", "performance"], shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+}
 
 function officialProcess() {
   const { child, kill, exited } = start(built("test/programs/slim-official.mjs"), [], {
@@ -66,7 +73,11 @@ export async function startNetwork({ address = `unix://${join(tempDir(), "node.s
   await node.call(undefined, "serve", { address, tls });
   return {
     url,
-    stop: () => node.kill(),
+    stop() {
+      // An official client gives up for good if the dying node accepts its next connection.
+      rmSync(address.replace("unix://", ""));
+      return node.kill();
+    },
     async resume() {
       node = officialProcess();
       await node.call(undefined, "serve", { address, tls });

@@ -15,13 +15,18 @@ export async function startProxy(node) {
   const upstream = new Client(node, credentials.createInsecure());
   const server = new Server();
   const calls = new Set();
+  let held = false;
   const proxy = {
     url,
     dropped: 0,
     drop: (_frame) => false,
-    /** Ends every link, as a failing network would. */
-    cut() {
+    /** Ends every link, as a failing network would, and turns new ones away until `release`. */
+    hold() {
+      held = true;
       for (const call of calls) call.cancel();
+    },
+    release() {
+      held = false;
     },
   };
   const forward = (from, to, direction) => {
@@ -43,6 +48,7 @@ export async function startProxy(node) {
     { open: method },
     {
       open(client) {
+        if (held) return void client.end();
         // Official clients send nothing before they have the response headers.
         client.sendMetadata(new Metadata());
         const call = upstream.makeBidiStreamRequest(path, encode, decode);
