@@ -59,8 +59,8 @@ setTimeout(() => fail("The fixtures were not written within a minute."), 60_000)
 
 const relay = await startRelay({ port: 0, dataDir: at("relay") });
 const identity = identities.sharedSecret(SECRET);
-const open = (name, options) => createAgent({ name: `acme/team/${name}`, relay: relay.url, identity, ...options });
-const stored = (name, options) => open(name, { dataDir: at(name), ...options });
+const stored = (name, options) =>
+  createAgent({ name: `acme/team/${name}`, relay: relay.url, identity, dataDir: at(name), ...options });
 
 const environment = {
   ...process.env,
@@ -125,7 +125,7 @@ async function writeHistory() {
     stored("alice"),
     stored("bob", { passphrase: PASSPHRASE }),
     stored("carol"),
-    open("dave"),
+    stored("dave"),
     stored("erin"),
     stored("gina"),
   ]);
@@ -147,7 +147,7 @@ async function writeHistory() {
 
   tokens.ofRemoved = await ofDave.invite({ ttlSeconds: FIFTY_YEARS });
   await ofDave.send("from dave");
-  await ofBob.remove("acme/team/dave");
+  await Promise.all([new Promise((resolve) => ofDave.on("closed", resolve)), ofBob.remove("acme/team/dave")]);
   await ofBob.rotate();
   tokens.revoked = await channel.invite({ ttlSeconds: FIFTY_YEARS });
   await channel.revoke(tokens.revoked);

@@ -1,14 +1,17 @@
 // A format that is newer than this release knows gets unsupported_version, and is left as it is.
-import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+// The command's shelves, the relay's protocol and the files of identity are covered with their own areas.
+import { once } from "node:events";
+import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { join, relative } from "node:path";
 import { createAgent, parseToken } from "agent-conclave";
 import Database from "libsql";
-import { describe, expect, test } from "vitest";
-import { utf8 } from "../../src/core/bytes.js";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { socketPath } from "../../src/cli/local/protocol.js";
 import { encode, parse } from "../../src/core/codec.js";
 import { StoredAgent } from "../../src/core/generated/stored.js";
 import { openStore } from "../../src/store/open.js";
-import { jsonLines } from "../cli/support.js";
+import { jsonLines, user } from "../cli/support.js";
 import { agent, CHANNEL, failure, texts, watched } from "../support/agents.js";
 import { hasNats, natsAdmin, startNats } from "../support/nats.js";
 import { tempDir } from "../support/processes.js";
@@ -114,16 +117,10 @@ test("a record in a channel's log is skipped with a warning, and the channel goe
 describe("in the command's home", () => {
   const SERVE = ["mcp", "serve", "--name", "acme/team/tools", "--", "node"];
   const served = (old, ...path) => old.path("home", "stores", readdirSync(old.path("home", "stores"))[0], ...path);
-  async function raiseShelfVersion(file) {
-    const store = await openStore({ dataDir: join(file, "..") });
-    store.write([["version", utf8(String(NEWER))]]);
-    store.close();
-  }
 
   test.for([
     ["the settings", (old) => old.path("home", "settings.json"), raiseJsonVersion, ["channels"]],
     ["the agent's store", (old) => old.path("home", "agent", "agent.db"), raiseVersion, ["channels"]],
-    ["the unread messages", (old) => old.path("home", "unread", "agent.db"), raiseShelfVersion, ["channels"]],
     ["a served token", (old) => served(old, "tokens.json"), raiseJsonVersion, SERVE],
   ])("%s", async ([, fileOf, raise, args]) => {
     const old = fixtures("v1");
@@ -135,5 +132,18 @@ describe("in the command's home", () => {
     // Its neighbours of a known format may have been used by then.
     const [after, file] = [snapshot(old.path("home")), relative(old.path("home"), fileOf(old))];
     expect([Object.keys(after), after[file]]).toEqual([Object.keys(before), before[file]]);
+  });
+
+  test.runIf(process.platform !== "win32")("the process that holds it", async () => {
+    const someone = user("alice", { CONCLAVE_RELAY: (await testRelay()).url });
+    const path = socketPath(someone.home);
+    mkdirSync(join(path, ".."), { recursive: true, mode: 0o700 });
+    const hello = `${JSON.stringify({ event: "hello", version: NEWER, pid: process.pid })}\n`;
+    const holder = createServer((socket) => socket.on("error", () => {}).write(hello)).listen(path);
+    onTestFinished(() => holder.close());
+    await once(holder, "listening");
+    const { code, stderr } = await someone.run(["--json", "channels"]);
+    expect([code, jsonLines(stderr).at(-1).error?.code], stderr).toEqual([8, "unsupported_version"]);
+    expect(snapshot(someone.home)).toEqual({});
   });
 });

@@ -1,4 +1,5 @@
 // docs/protocol.md is complete if a client that was made from it can take each part in a conversation.
+import { verify as verifyWithPem } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { sharedSecret } from "agent-conclave/identity";
 import { describe, expect, test } from "vitest";
@@ -7,7 +8,7 @@ import { testRelay } from "../support/relays.js";
 import { cardOf, dial } from "./client/dialing.mjs";
 import { admit, found, invite } from "./client/founding.mjs";
 import { enter, knock, requestIn } from "./client/joining.mjs";
-import { H, hex, readToken, sharedSecretProof } from "./client/primitives.mjs";
+import { H, hex, readToken, sharedSecretProof, verify } from "./client/primitives.mjs";
 import { fixtures, linkTo, SETS } from "./support.js";
 
 const SECRET = "a secret of at least thirty-two bytes";
@@ -56,6 +57,35 @@ describe.each(SETS)("in the log of %s", (set) => {
 
     const { holder, key } = await cardOf(await old.replay((await testRelay()).url), "acme/team/erin");
     expect(holder.proof).toEqual(sharedSecretProof(old.secret, "acme/team/erin", key));
+  });
+
+  test("it checks an authority's certificate, its binding, and a JWT's", () => {
+    const { name, publicKey, authority, byAuthority, byJwt, jwtKey } = fixtures(set).proofs;
+    const objectOf = (proof, kind) => {
+      const bytes = Buffer.from(proof, "base64");
+      expect([bytes[0], bytes[1]]).toEqual([1, kind]);
+      return JSON.parse(bytes.subarray(2));
+    };
+    const claimsOf = (certificate) => {
+      const bytes = Buffer.from(certificate, "base64");
+      const claims = JSON.parse(bytes.subarray(65));
+      const issuer = Buffer.from(claims.issuerKey, "base64url");
+      expect(verify(issuer, "certificate", bytes.subarray(65), bytes.subarray(1, 65))).toBe(true);
+      return claims;
+    };
+    const { credential, expiresAt, signature } = objectOf(byAuthority, 4);
+    const root = claimsOf(authority.split("-----")[2]);
+    expect(claimsOf(credential)).toMatchObject({ type: "holder", names: [name], issuerKey: root.publicKey });
+    const statement = `Conclave 1 binding\0${JSON.stringify(["authority", credential, name, publicKey, expiresAt])}`;
+    // The fixtures' holder signed the JWT with the same key.
+    expect(verifyWithPem("sha256", Buffer.from(statement), jwtKey, Buffer.from(signature, "base64url"))).toBe(true);
+
+    const [x, y] = [publicKey.slice(2, 66), publicKey.slice(66)].map((half) =>
+      Buffer.from(half, "hex").toString("base64url"),
+    );
+    const jkt = H(JSON.stringify({ crv: "P-256", kty: "EC", x, y })).toString("base64url");
+    const claims = JSON.parse(Buffer.from(objectOf(byJwt, 2).token.split(".")[1], "base64url"));
+    expect(claims).toMatchObject({ cnf: { jkt }, conclave_name: name, groups: ["ops"] });
   });
 });
 

@@ -90,6 +90,16 @@ describe.each(SETS)("the fixtures %s", (set) => {
     expect(await texts(joined, 1)).toEqual(["welcome"]);
   });
 
+  test("the member who was removed still has its unread messages, and nothing later", async () => {
+    const old = fixtures(set);
+    const dave = await old.member("dave", (await old.relay()).url);
+    expect(dave.ended).toBe("removed");
+    await expect(dave.send("hello")).rejects.toEqual(failure("closed"));
+    const unread = [];
+    for await (const message of dave.messages()) unread.push(message.text());
+    expect(unread).toEqual(["for the history", "shelved", "from carol"]);
+  });
+
   test("the encrypted store needs its passphrase, in either Unicode form", async () => {
     const old = fixtures(set);
     const { url } = await old.relay();

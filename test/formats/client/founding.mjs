@@ -10,7 +10,6 @@ import {
   decode,
   encode,
   H,
-  H16,
   hashOf,
   hex,
   join,
