@@ -2,6 +2,7 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { website } from "../http/support.js";
+import { freePort } from "../programs/free-port.mjs";
 import { hasNats, startNats } from "../support/nats.js";
 import { start, tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
@@ -125,7 +126,7 @@ test("a server that does not exist gives each caller a clear error", async () =>
 });
 
 test("an HTTP server that goes away fails the call in flight, and is greeted again when it is back", async () => {
-  const server = start(FIXTURE, ["http"]);
+  const server = start(FIXTURE, ["http", `${await freePort()}`]);
   const url = await server.line();
   const client = await connected(overStdio((await serve(["--url", url])).token));
   const flight = await callInFlight(client);

@@ -8,6 +8,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { createAgent } from "agent-conclave";
+import { freePort } from "./free-port.mjs";
 
 const NAMES = ["a", "b", "c", "d"];
 const kills = Number(process.argv[2]);
@@ -41,7 +42,7 @@ async function start(name) {
     "--data-dir",
     join(root, name),
     "--port",
-    url.split(":")[2] ?? "0",
+    url.split(":")[2] ?? `${await freePort()}`,
   ];
   const child = watch(name, spawn(process.execPath, args, { stdio: ["ignore", "pipe", "ignore"] }));
   url = String(await once(child.stdout, "data")).split("\n")[0];

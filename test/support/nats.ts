@@ -1,13 +1,13 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
 import { onTestFinished, vi } from "vitest";
 import { findNatsServer, HOW_TO_INSTALL } from "../../scripts/nats-server.mjs";
+import { freePort } from "../programs/free-port.mjs";
 
 const command = findNatsServer();
 if (!command && process.env.CI) throw new Error(HOW_TO_INSTALL);
@@ -15,17 +15,7 @@ if (!command) console.warn(`${HOW_TO_INSTALL} The tests that need it are skipped
 
 export const hasNats = command !== undefined;
 
-/** Below the range that the system hands out, so that no other socket takes it while its server is down. */
-export async function freePort() {
-  for (;;) {
-    const port = 10_000 + Math.floor(Math.random() * 22_000);
-    const probe = createServer().listen(port, "127.0.0.1");
-    const failure = await once(probe, "listening").catch((error) => error);
-    if (failure instanceof Error) continue;
-    await once(probe.close(), "close");
-    return port;
-  }
-}
+export { freePort };
 
 /** A nats-server on loopback, killed when the test ends. `config` is added to its configuration file. */
 export async function startNats({ config = "", jetstream = true } = {}) {

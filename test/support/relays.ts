@@ -2,11 +2,12 @@ import { startRelay } from "agent-conclave/relay";
 import { onTestFinished } from "vitest";
 import type { Transport } from "../../src/transport/log.js";
 import { memoryTransport } from "../../src/transport/memory.js";
+import { freePort } from "../programs/free-port.mjs";
 import { hasNats, startNats } from "./nats.js";
 
 /** A relay on a free port that is closed when the test ends. */
 export async function testRelay(options = {}) {
-  const relay = await startRelay({ port: 0, ...options });
+  const relay = await startRelay({ port: await freePort(), ...options });
   onTestFinished(() => relay.close());
   return relay;
 }
