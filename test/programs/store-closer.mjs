@@ -11,3 +11,5 @@ const closing = await Promise.resolve()
   .then(() => "closed", failure);
 const reopening = await openStore({ dataDir }).then(() => "opened", failure);
 console.log(JSON.stringify({ closing, reopening }));
+// An ordinary exit would have SQLite write once more, after the signal's handler has gone.
+process.exit();
