@@ -24,7 +24,7 @@ function addServe(mcp: Command): void {
     .action(async (words, options) => (await import("../mcp/serve-action.js")).serve(words, options));
   addExamples(
     addServingOptions(command, "365d"),
-    "conclave mcp serve -- npx -y @modelcontextprotocol/server-filesystem ~/notes",
+    "conclave mcp serve -- npx -y @modelcontextprotocol/server-everything",
     "conclave mcp serve --url http://127.0.0.1:3000/mcp --deny-tool 'delete_*'",
   );
 }
