@@ -2,9 +2,10 @@ import { Message } from "@a2a-js/sdk";
 import type { Client } from "@a2a-js/sdk/client";
 import type { A2ARequestHandler } from "@a2a-js/sdk/server";
 import { a2aClient } from "../adapter/a2a-client.js";
+import { type Service, service } from "../adapter/service.js";
 import { a2aMessage, parseAs } from "../adapter/shapes.js";
 import { type TypedChannel, typedChannel } from "../adapter/typed-channel.js";
-import { type Service, service, TUNNEL_URL } from "../adapter/web.js";
+import { TUNNEL_URL } from "../adapter/web.js";
 import { scoped } from "../core/async.js";
 import type { CallOptions } from "../core/conversation.js";
 import { ConclaveError } from "../core/errors.js";
@@ -13,8 +14,8 @@ import type { Agent, Conversation, Listener } from "../index.js";
 import { handleA2a } from "./handler.js";
 import { withoutPush } from "./without-push.js";
 
+export type { Service } from "../adapter/service.js";
 export type { TypedChannel, TypedMessage, TypedSendOptions } from "../adapter/typed-channel.js";
-export type { Service } from "../adapter/web.js";
 
 /** The options of `serveA2a`. */
 export interface ServeA2aOptions {

@@ -1,16 +1,16 @@
 // Three protocols are called ACP. Unless a name says "client", this is the Agent Communication Protocol.
 import { type MessageStream, messageStream, type StreamOptions } from "../adapter/message-stream.js";
+import { type Service, service } from "../adapter/service.js";
 import { acpMessage, parseAs } from "../adapter/shapes.js";
 import { type TypedChannel, typedChannel } from "../adapter/typed-channel.js";
-import { type Service, service } from "../adapter/web.js";
 import { serveHttp } from "../http/index.js";
 import type { Conversation, Listener, Session } from "../index.js";
 import { AcpServer } from "./server.js";
 import type { AcpAgent, AcpMessage } from "./types.js";
 
 export type { MessageStream, StreamOptions } from "../adapter/message-stream.js";
+export type { Service } from "../adapter/service.js";
 export type { TypedChannel, TypedMessage, TypedSendOptions } from "../adapter/typed-channel.js";
-export type { Service } from "../adapter/web.js";
 export type { AcpAgent, AcpMessage, AcpPart, AcpRunContext } from "./types.js";
 
 /**

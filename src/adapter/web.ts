@@ -6,16 +6,6 @@ import type { Member } from "../index.js";
 /** The tunnel ignores the host. This one can never resolve, so a request that missed the tunnel goes nowhere. */
 export const TUNNEL_URL = "http://conclave.invalid";
 
-/** Something that answers a listener's callers. */
-export interface Service extends AsyncDisposable {
-  /** Closes the listener and its sessions. */
-  close(): Promise<void>;
-}
-
-export function service(close: () => Promise<void>): Service {
-  return { close, [Symbol.asyncDispose]: close };
-}
-
 /** Who owns what a caller starts: its name if that is proven, else its key. Only a name holds a slash. */
 export function ownerOf(peer: Member): string {
   return peer.verified ? peer.name : peer.id;

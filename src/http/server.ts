@@ -1,4 +1,5 @@
-import { type Service, service, TUNNEL_URL } from "../adapter/web.js";
+import { type Service, service } from "../adapter/service.js";
+import { TUNNEL_URL } from "../adapter/web.js";
 import { ignore, onAbort } from "../core/async.js";
 import { utf8 } from "../core/bytes.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";

@@ -3,8 +3,8 @@ import { type TypedChannel, typedChannel } from "../adapter/typed-channel.js";
 import type { Conversation } from "../index.js";
 
 export type { MessageStream, StreamOptions } from "../adapter/message-stream.js";
+export type { Service } from "../adapter/service.js";
 export type { TypedChannel, TypedMessage, TypedSendOptions } from "../adapter/typed-channel.js";
-export type { Service } from "../adapter/web.js";
 export { type MapServer, type ServeMapOptions, serveMap } from "./serve.js";
 export { mapStream } from "./stream.js";
 

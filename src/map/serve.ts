@@ -1,5 +1,5 @@
 import type { MessageStream, StreamOptions } from "../adapter/message-stream.js";
-import { type Service, service } from "../adapter/web.js";
+import { type Service, service } from "../adapter/service.js";
 import { ignore } from "../core/async.js";
 import { asConclaveError, ConclaveError } from "../core/errors.js";
 import { quoted } from "../core/text.js";

@@ -1,5 +1,5 @@
 import { serveCallers } from "../adapter/mcp/callers.js";
-import type { Service } from "../adapter/web.js";
+import type { Service } from "../adapter/service.js";
 import { deferred, ignore } from "../core/async.js";
 import { ConclaveError } from "../core/errors.js";
 import type { Listener, Member, Session } from "../index.js";

@@ -1,7 +1,7 @@
 import { ignore } from "../../core/async.js";
 import { asConclaveError, ConclaveError } from "../../core/errors.js";
 import type { Listener, Session } from "../../index.js";
-import { type Service, service } from "../web.js";
+import { type Service, service } from "../service.js";
 import { ConversationLink } from "./conversation-link.js";
 
 /** Ends a session, and has the caller's requests fail with `reason`. */

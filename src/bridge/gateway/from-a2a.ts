@@ -1,7 +1,7 @@
 import { AgentCard, type Message, type SendMessageRequest, type StreamResponse, type Task } from "@a2a-js/sdk";
 import { DefaultRequestHandler, type ServerCallContext } from "@a2a-js/sdk/server";
 import { serveA2a } from "../../a2a/index.js";
-import type { Service } from "../../adapter/web.js";
+import type { Service } from "../../adapter/service.js";
 import type { Listener } from "../../index.js";
 import { Executor } from "./a2a-executor.js";
 import { type Backend, describe } from "./call.js";

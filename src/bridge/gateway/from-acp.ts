@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type AcpMessage, type AcpPart, type AcpRunContext, serveAcp } from "../../acp/index.js";
-import { ownerOf, type Service } from "../../adapter/web.js";
+import type { Service } from "../../adapter/service.js";
+import { ownerOf } from "../../adapter/web.js";
 import { abortable, onAbort } from "../../core/async.js";
 import type { Listener } from "../../index.js";
 import { readAcpPart, writeAcpPart } from "../codecs/acp.js";

@@ -13,8 +13,9 @@ import {
   type Tool,
 } from "@modelcontextprotocol/sdk/types.js";
 import { z } from "zod";
+import type { Service } from "../../adapter/service.js";
 import { base64, isObject, parseAs } from "../../adapter/shapes.js";
-import { ownerOf, type Service } from "../../adapter/web.js";
+import { ownerOf } from "../../adapter/web.js";
 import { ignore, onAbort } from "../../core/async.js";
 import { ConclaveError } from "../../core/errors.js";
 import { quoted } from "../../core/text.js";

@@ -1,5 +1,6 @@
 // Each protocol's SDK is loaded only by a gateway that speaks it.
-import { type Service, service, TUNNEL_URL } from "../../adapter/web.js";
+import { type Service, service } from "../../adapter/service.js";
+import { TUNNEL_URL } from "../../adapter/web.js";
 import { ignore, scoped } from "../../core/async.js";
 import type { CallOptions } from "../../core/conversation.js";
 import { ConclaveError } from "../../core/errors.js";

@@ -4,7 +4,7 @@
 import { serveCallers } from "../../adapter/mcp/callers.js";
 import { ConversationLink } from "../../adapter/mcp/conversation-link.js";
 import type { OpenLink } from "../../adapter/mcp/link.js";
-import type { Service } from "../../adapter/web.js";
+import type { Service } from "../../adapter/service.js";
 import type { ConclaveError, Listener, Member, Session } from "../../index.js";
 import { ChildLink, type ChildOptions } from "./child.js";
 import { HttpUpstream, type HttpUpstreamOptions } from "./http-upstream.js";
