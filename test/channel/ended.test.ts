@@ -3,6 +3,8 @@ import { cpSync } from "node:fs";
 import { memoryTransport } from "agent-conclave";
 import { expect, test } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
+import { receiptOf } from "../../src/cli/local/protocol.js";
+import { Service } from "../../src/cli/local/service.js";
 import { agent, CHANNEL, drain, expectHealthy, failure, group, names, texts, watched } from "../support/agents.js";
 import { insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
@@ -93,6 +95,25 @@ test("an ended channel with unread messages is in the way of no new stay, and of
     [again.id, "removed"],
   ]);
   expect(await drain(back.channel(again.id))).toEqual(["from the first stay"]);
+});
+
+test("the command gives what an earlier stay left unread before the messages of the new one", async () => {
+  const { agents, channels, reopen } = await withUnread("first stay");
+  await channels[0].remove(agents[1].id);
+  await agents[1].join(await channels[0].invite());
+  await channels[0].send("second stay");
+  await agents[1].close();
+
+  const service = new Service(await reopen(), tempDir(), undefined);
+  await service.start();
+  const caller = { client: {}, signal: new AbortController().signal };
+  expect((await service.call("channels", {}, caller)).channels).toHaveLength(1);
+  for (const text of ["first stay", "second stay"]) {
+    const { messages } = await service.call("receive", { channel: CHANNEL, timeoutMs: 60_000 }, caller);
+    expect(messages).toMatchObject([{ text }]);
+    await service.call("ack", { receipts: messages.map(receiptOf) }, caller);
+  }
+  await service.close();
 });
 
 test("without a folder, messages that are still unread when an ended channel is erased are reported", async () => {

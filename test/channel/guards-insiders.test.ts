@@ -4,41 +4,20 @@ import { memoryTransport } from "agent-conclave";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
 import { makePackage } from "../../src/channel/keyring.js";
-import { addressOf, epochTag, frame, Kind, makeStamp, sealControl } from "../../src/channel/records.js";
+import { addressOf, Kind, sealControl } from "../../src/channel/records.js";
 import { readRequest } from "../../src/channel/requests.js";
-import { signAs, signedHash } from "../../src/channel/signed.js";
+import { signAs } from "../../src/channel/signed.js";
 import { storeWelcome } from "../../src/channel/welcome.js";
-import { encode } from "../../src/core/codec.js";
 import * as crypto from "../../src/core/crypto.js";
-import { Answer, Plea, Refusal, WelcomeContext } from "../../src/core/generated/channel.js";
-import { Head, Notice } from "../../src/core/generated/roster.js";
-import { decodeEpoch, encodeEpoch } from "../../src/mls/epoch.js";
+import { Answer, Plea, Refusal } from "../../src/core/generated/channel.js";
+import { Head } from "../../src/core/generated/roster.js";
 import { Group } from "../../src/mls/index.js";
 import { recordHash } from "../../src/transport/log.js";
 import { agent, CHANNEL, drain, expectHealthy, group, names, watched } from "../support/agents.js";
 import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
 import { skipAhead } from "./clock.js";
-
-const messagesOf = ({ warnings }) => warnings.map(({ message }) => message).join();
-
-/** A record from an epoch that never was. Whoever reads it asks the others where they stand. */
-const rumour = ({ state }) => frame(Kind.batch, makeStamp(state.info.secret, 99, randomBytes(12)), randomBytes(99));
-
-/** Makes a member offer a key package, and gives it. */
-async function provoke(from, victim) {
-  const { length } = victim.state.keyring;
-  await from.append(rumour(from));
-  await expect.poll(() => victim.state.keyring.length > length && !victim.state.progress.mustPlead).toBe(true);
-  return victim.state.keyring.at(-1);
-}
-
-function noticeBy({ state, host }, seat) {
-  const { charter } = state.roster;
-  const since = charter.moderator(host.keys.publicKey).term;
-  const body = { channel: charter.channel, seat, since, link: charter.lastLink.hash };
-  return signAs(host.keys, "notice", Notice, { ...body, head: signedHash(charter.signed.head) });
-}
+import { madeUpAnswer, messagesOf, noticeBy, provoke, rumour } from "./forgery.js";
 
 test("a member cannot hold off its removal by claiming that the channel has moved on", async () => {
   const { agents, channels } = await group(memoryTransport(), ["alice", "mallory"]);
@@ -117,29 +96,6 @@ test("a plea that was left under another name does not spoil commits once its ke
   await channels[0].rotate();
   await expectHealthy([channels[0], back]);
 });
-
-/** An answer that seats the victim in a group which `from` has made up, with the real roster. */
-async function madeUpAnswer(from, victim, { epoch = 1000, position, claim = {} }) {
-  const { keyPackage, id } = await provoke(from, victim);
-  const { state, host } = from;
-  const { groupId, ownIndex } = state.epoch.group;
-  const alone = await Group.create(groupId, host.keys, state.epoch.group.leaf(ownIndex).credential);
-  const saved = decodeEpoch(alone.save());
-  const later = encodeEpoch({ ...saved, context: { ...saved.context, epoch: BigInt(epoch - 1) } });
-  const welcomeContext = encode(WelcomeContext, { secret: state.info.secret, roster: state.roster.signed });
-  const options = { add: [keyPackage], remove: [], note: randomBytes(1), updatePath: true, welcomeContext };
-  const { welcome, next } = await Group.restore(later, alone.takeSlots(), host.keys).commit(options);
-  const secret = randomBytes(32);
-  await storeWelcome(host.log, secret, welcome, new AbortController().signal);
-  const { cursor } = victim.state.progress;
-  return {
-    welcome: secret,
-    standing: { ...state.standing, epoch, tag: epochTag(next.authenticator), position: position ?? cursor.position },
-    claim: { ...state.tally.claim, last: cursor.hash, ...claim },
-    packages: [id],
-    again: false,
-  };
-}
 
 test.each([
   ["the last epoch that there can be", { epoch: 2 ** 32 - 1 }],

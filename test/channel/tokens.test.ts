@@ -116,6 +116,13 @@ test("removal revokes the token that a member came in with, and a moderator's to
   await expect(join("dave", bobs)).rejects.toEqual(failure("token_revoked"));
 });
 
+test("the tokens that a moderator made end with its removal", async () => {
+  const { alice, channels, join } = await setUp({ moderators: 2 });
+  const token = await channels[1].invite();
+  await alice.remove("acme/team/bob");
+  await expect(join("carol", token)).rejects.toEqual(failure("token_revoked"));
+});
+
 test("removal revokes the open tokens for the member's name, and leaving does not", async () => {
   const { relay, agents, alice, channels, join } = await setUp({ moderators: 2 });
   const forName = (moderator, name) => moderator.invite({ name: `acme/team/${name}` });
