@@ -6,7 +6,7 @@ const page = readFileSync("docs/security.md", "utf8");
 /** `file`: "the start of a title", "that of another" */
 const REFERENCE = /`([\w/-]+)`:\s((?:"[^"]+"(?:,\s)?)+)/g;
 /** The title in `test("…"`, or in `test.each(…)("…"` and its like. */
-const TITLE = /(?:\btest|\))\(\s*(["'`])((?:\\.|(?!\1).)+)\1,/g;
+const TITLE = /(?:\btest|\bdescribe|\))\(\s*(["'`])((?:\\.|(?!\1).)+)\1,/g;
 
 function titlesIn(file) {
   const path = `test/${file.includes("/") ? file : `channel/${file}`}.test.ts`;
