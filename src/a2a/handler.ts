@@ -3,6 +3,7 @@ import { LEGACY_HTTP_EXTENSION_HEADER } from "@a2a-js/sdk/compat/v0_3";
 import { LegacyJsonRpcTransportHandler } from "@a2a-js/sdk/compat/v0_3/server";
 import { VersionNotSupportedError } from "@a2a-js/sdk/errors";
 import { type A2ARequestHandler, defaultServerCallContextBuilder, JsonRpcTransportHandler } from "@a2a-js/sdk/server";
+import { drain } from "../adapter/drain.js";
 import { isObject, type JsonObject } from "../adapter/shapes.js";
 import { eventStream, ownerOf, readJson } from "../adapter/web.js";
 import { ignore } from "../core/async.js";
@@ -33,10 +34,6 @@ function cardAt(card: AgentCard, url: string): unknown {
     preferredTransport: "JSONRPC",
     protocolVersion: "0.3",
   };
-}
-
-async function drain(events: AsyncIterator<unknown>): Promise<void> {
-  while (!(await events.next()).done);
 }
 
 async function answer(handler: A2ARequestHandler, request: Request, peer: Member, body: JsonObject): Promise<Response> {

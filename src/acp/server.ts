@@ -1,6 +1,7 @@
 // The HTTP interface of the Agent Communication Protocol. Its JavaScript SDK has a client only.
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
+import { drain } from "../adapter/drain.js";
 import { acpMessage, type JsonObject, parseAs } from "../adapter/shapes.js";
 import { eventStream, ownerOf, readJson } from "../adapter/web.js";
 import { ConclaveError, type ErrorCode } from "../core/errors.js";
@@ -151,7 +152,7 @@ export class AcpServer {
 async function respond(request: Request, run: Run, how: z.infer<typeof mode>, start: number): Promise<Response> {
   if (how === "async") return Response.json(run, { status: 202 });
   if (how === "sync") {
-    for await (const _ of run.follow(start, request.signal));
+    await drain(run.follow(start, request.signal));
     return Response.json(run);
   }
   const abandoned = new AbortController();

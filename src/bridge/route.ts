@@ -16,7 +16,13 @@ const MAX_HOPS = 16;
 const route = z.object({
   hops: z.array(z.object({ from: z.string().max(512), at: z.string().max(64) })).max(MAX_HOPS),
 });
-export type Hop = z.infer<typeof route>["hops"][number];
+
+interface Hop {
+  /** The member that the bridge had the message from. */
+  from: string;
+  /** From `placeOf`. */
+  at: string;
+}
 
 /** 128 bits that stand for a list of strings. */
 export function digest(...fields: string[]): Buffer {

@@ -1,7 +1,9 @@
-import { AgentCard, type Message, type SendMessageRequest, type StreamResponse, type Task } from "@a2a-js/sdk";
+import { AgentCard, type SendMessageRequest, type StreamResponse, type Task } from "@a2a-js/sdk";
 import { DefaultRequestHandler, type ServerCallContext } from "@a2a-js/sdk/server";
 import { serveA2a } from "../../a2a/index.js";
+import { drain } from "../../adapter/drain.js";
 import type { Service } from "../../adapter/service.js";
+import { ignore } from "../../core/async.js";
 import type { Listener } from "../../index.js";
 import { Executor } from "./a2a-executor.js";
 import { type Backend, describe } from "./call.js";
@@ -16,9 +18,17 @@ class Handler extends DefaultRequestHandler {
     this.#executor = executor;
   }
 
-  override async sendMessage(request: SendMessageRequest, context: ServerCallContext): Promise<Message | Task> {
-    const release = this.#executor.claim(request, context);
-    return super.sendMessage(withoutReferences(request), context).finally(release);
+  /** Reads the stream instead, because the SDK's own way copies the whole task at each event. */
+  override async sendMessage(request: SendMessageRequest, context: ServerCallContext): Promise<Task> {
+    const { returnImmediately, historyLength } = request.configuration ?? {};
+    const events = this.sendMessageStream(request, context);
+    // The executor's first event is always the task.
+    const task = ((await events.next()).value as StreamResponse).payload?.value as Task;
+    const settled = drain(events);
+    if (!returnImmediately)
+      return settled.then(() => this.getTask({ tenant: "", id: task.id, historyLength }, context));
+    settled.catch(ignore);
+    return task;
   }
 
   override async *sendMessageStream(

@@ -1,5 +1,6 @@
 // The options with which a command acts as a SLIM client.
 import { type Command, Option } from "commander";
+import { drain } from "../../adapter/drain.js";
 import { ConclaveError } from "../../core/errors.js";
 import { readTextFile } from "../../core/files.js";
 import type { SlimAgent, SlimGroup, SlimIdentity } from "../../slim/index.js";
@@ -91,6 +92,6 @@ export async function openSlimAgent(options: SlimCommandOptions, protocol?: stri
 }
 
 /** For a group that is not read: once its unread messages reach their limit, senders would get no acknowledgement. */
-export async function discardMessages(group: SlimGroup): Promise<void> {
-  for await (const _ of group.messages());
+export function discardMessages(group: SlimGroup): Promise<void> {
+  return drain(group.messages());
 }
