@@ -27,11 +27,13 @@ export interface Token extends TokenBody {
 
 /** What a token says about itself. Only the other side knows whether it is still good. */
 export interface TokenInfo {
+  /** A `channel` token is for `agent.join`, and a `service` token for `agent.dial`. */
   kind: "channel" | "service";
   /** The channel's name, or that of the agent behind the service. */
   name: string;
   /** The address at which its maker reached the relay. */
   relay: string;
+  /** From then on it admits nobody. */
   expiresAt: Date;
   /** `Infinity` if there is no limit. */
   maxUses: number;

@@ -50,6 +50,7 @@ export interface Log {
   close(): Promise<void>;
 }
 
+/** The state of the link to the relay. After `reconnecting` it comes back unaided; `closed` is final. */
 export type ConnectionStatus = "connected" | "reconnecting" | "closed";
 
 /** A client's link to a log. All of its topics share one connection. */
@@ -61,10 +62,12 @@ export interface Connection extends Log, EventSource<{ status: [status: Connecti
   clockOffsetMs?(signal: AbortSignal): Promise<number | undefined>;
 }
 
+/** Keeps other objects from passing for a `Transport`. */
 declare const brand: unique symbol;
 
 /** A way to reach a relay, such as `memoryTransport()`. It has no public members. */
 export interface Transport {
+  /** Exists in the type alone. */
   readonly [brand]: true;
 }
 
