@@ -7,7 +7,7 @@ import { createSlimAgent } from "agent-conclave/slim";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { sharedSecretTokens } from "../../src/slim/tokens.js";
 import { CA, certify, keyPair } from "../identity/support.js";
-import { freePort } from "../support/nats.js";
+import { freePort } from "../programs/free-port.mjs";
 import { built, run, tempDir } from "../support/processes.js";
 import { accept, first, heard, IMPATIENT, named, names, ROOM, SECRET, startNetwork, watch } from "./network.js";
 import { startProxy } from "./proxy.js";

@@ -15,8 +15,6 @@ if (!command) console.warn(`${HOW_TO_INSTALL} The tests that need it are skipped
 
 export const hasNats = command !== undefined;
 
-export { freePort };
-
 /** A nats-server on loopback, killed when the test ends. `config` is added to its configuration file. */
 export async function startNats({ config = "", jetstream = true } = {}) {
   const dir = mkdtempSync(join(tmpdir(), "conclave-nats-"));
