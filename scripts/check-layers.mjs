@@ -22,11 +22,12 @@ const LAYERS = {
 };
 /** These may import core/, the helpers in adapter/ and the package's public entry points. */
 const ADAPTERS = ["adapter", "http", "mcp", "a2a", "acp", "map", "bridge", "cli"];
-/** What the command may import beyond that: it diagnoses, certifies, keeps stores beside the agent's, and serves a SLIM API. */
+/** The command also diagnoses, issues keys, keeps stores beside the agent's, and serves a SLIM API. */
 const FOR_CLI = [
   "slim/generated/channel_manager.ts",
   "agent/inspect.ts",
   "identity/issuing.ts",
+  "relay/auth/api-keys.ts",
   "store/open.ts",
   "store/store.ts",
   "transport/address.ts",

@@ -65,8 +65,9 @@ function sendHead(exchange: Exchange, { method, url }: Request, response: Respon
 export function serveHttp(
   listener: Listener,
   handlerOrUrl: HttpHandler | string | URL,
-  { maxRequests = 4096, onWarning = ignore }: ServeHttpOptions = {},
+  options: ServeHttpOptions = {},
 ): Service {
+  const { maxRequests = 4096, onWarning = ignore } = options;
   if (typeof listener?.[Symbol.asyncIterator] !== "function") {
     throw new ConclaveError("invalid_argument", "Call serveHttp(await agent.listen(), handlerOrUrl).");
   }

@@ -27,12 +27,24 @@ import {
   wholeNumber,
 } from "./settings.js";
 import { type Claims, freshSubject, sharedSecretTokens, type Tokens } from "./tokens.js";
-import type * as api from "./types.js";
+import type {
+  SlimAgent,
+  SlimAgentEvents,
+  SlimAgentOptions,
+  SlimGroup,
+  SlimIdentity,
+  SlimInvitation,
+  SlimJwt,
+  SlimListener,
+  SlimListenOptions,
+  SlimSession,
+  SlimWaitOptions,
+} from "./types.js";
 
 const MAX_SESSIONS = 10_000;
 const FAREWELL_MS = 2000;
 
-class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
+class Agent extends Emitter<SlimAgentEvents> implements SlimAgent {
   readonly name: string;
   readonly id: string;
   readonly #endpoint: Endpoint;
@@ -41,11 +53,11 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
   readonly #reception: Reception;
   /** By session id alone, which is all that a data message says of its session. */
   readonly #sessions = new Map<number, Session>();
-  readonly #groups = new Set<api.SlimGroup>();
+  readonly #groups = new Set<SlimGroup>();
   readonly #closed = new AbortController();
   #closing: Promise<void> | undefined;
 
-  constructor(options: api.SlimAgentOptions, name: string, keys: KeyPair, tokens: Tokens) {
+  constructor(options: SlimAgentOptions, name: string, keys: KeyPair, tokens: Tokens) {
     super();
     const { retryIntervalMs = DEFAULT_RETRY.intervalMs, maxRetries = DEFAULT_RETRY.maxRetries } = options;
     this.#retry = {
@@ -80,11 +92,11 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
     });
   }
 
-  connect({ connectTimeoutMs = 10_000, signal }: api.SlimAgentOptions): Promise<void> {
+  connect({ connectTimeoutMs = 10_000, signal }: SlimAgentOptions): Promise<void> {
     return this.#endpoint.link.open(checkTimeout(connectTimeoutMs, "connectTimeoutMs"), signal);
   }
 
-  async create(given: string, { signal }: CallOptions = {}): Promise<api.SlimGroup> {
+  async create(given: string, { signal }: CallOptions = {}): Promise<SlimGroup> {
     const name = parseName(given, "group's name");
     throwIfAborted(signal);
     const moderator = await this.#moderate({ data: freshAddress(name), control: freshAddress(name) });
@@ -93,27 +105,27 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
     throw new ConclaveError("name_taken", `This agent is in a group called ${quoted(name)}. Choose another name.`);
   }
 
-  channels(): api.SlimGroup[] {
+  channels(): SlimGroup[] {
     return [...this.#groups];
   }
 
-  channel(nameOrId: string): api.SlimGroup | undefined {
+  channel(nameOrId: string): SlimGroup | undefined {
     const wanted = String(nameOrId).normalize("NFC");
     const [group, another] = this.channels().filter(({ name, id }) => name === wanted || id === wanted);
     if (!another) return group;
     throw new ConclaveError("invalid_argument", `Several groups are called ${quoted(wanted)}. Give the id of one.`);
   }
 
-  invitations({ signal }: CallOptions = {}): AsyncIterable<api.SlimInvitation> {
+  invitations({ signal }: CallOptions = {}): AsyncIterable<SlimInvitation> {
     return this.#reception.invitations.read(signal);
   }
 
-  async listen(options: api.SlimListenOptions = {}): Promise<api.SlimListener> {
+  async listen(options: SlimListenOptions = {}): Promise<SlimListener> {
     throwIfAborted(this.#closed.signal);
     return this.#reception.listen(options);
   }
 
-  async dial(given: string, options: api.SlimWaitOptions = {}): Promise<api.SlimSession> {
+  async dial(given: string, options: SlimWaitOptions = {}): Promise<SlimSession> {
     const name = parseName(given);
     const moderator = await this.#moderate(undefined);
     try {
@@ -171,7 +183,7 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
     return this.#register(await Moderator.start(this.#host, settings));
   }
 
-  async #join(settings: Settings, request: ControlFrame, options: api.SlimWaitOptions): Promise<Participant> {
+  async #join(settings: Settings, request: ControlFrame, options: SlimWaitOptions): Promise<Participant> {
     const timeoutMs = checkTimeout(options.timeoutMs ?? DEFAULT_TIMEOUT_MS);
     const participant = this.#register(new Participant(this.#host, settings, request));
     const onTimeout = (): ConclaveError =>
@@ -189,7 +201,7 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
     }
   }
 
-  #asGroup(session: Session): api.SlimGroup {
+  #asGroup(session: Session): SlimGroup {
     const group = new GroupHandle(session, session.settings.group?.data.name as string, this.#closed.signal);
     this.#groups.add(group);
     onAbort(session.lifetime, () => this.#groups.delete(group));
@@ -197,7 +209,7 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
     return group;
   }
 
-  #asSession(session: Session): api.SlimSession {
+  #asSession(session: Session): SlimSession {
     const peer = session.roster.members().find(({ id }) => id !== this.id) as Member;
     return new SessionHandle(session, peer, this.#closed.signal);
   }
@@ -235,8 +247,8 @@ class Agent extends Emitter<api.SlimAgentEvents> implements api.SlimAgent {
   }
 }
 
-async function tokensOf(identity: api.SlimIdentity, own: Claims): Promise<Tokens> {
-  const { sharedSecret, jwt } = (identity ?? {}) as { sharedSecret?: string; jwt?: api.SlimJwt };
+async function tokensOf(identity: SlimIdentity, own: Claims): Promise<Tokens> {
+  const { sharedSecret, jwt } = (identity ?? {}) as { sharedSecret?: string; jwt?: SlimJwt };
   if (sharedSecret !== undefined && jwt === undefined) return sharedSecretTokens(sharedSecret, own);
   if (jwt && sharedSecret === undefined) return (await import("./jwt.js")).jwtTokens(jwt, own);
   throw new ConclaveError("invalid_argument", "identity must be either { sharedSecret } or { jwt }.");
@@ -246,7 +258,7 @@ async function tokensOf(identity: api.SlimIdentity, own: Claims): Promise<Tokens
  * Connects to a SLIM 2 node as a client with a fresh key. Rejects with `invalid_argument`, `aborted`, or with
  * `unavailable` if the node is not reached within `connectTimeoutMs`.
  */
-export async function createSlimAgent(options: api.SlimAgentOptions): Promise<api.SlimAgent> {
+export async function createSlimAgent(options: SlimAgentOptions): Promise<SlimAgent> {
   const name = parseName(options?.name);
   const keys = generateKeyPair();
   const tokens = await tokensOf(options.identity, { subject: freshSubject(name), publicKey: keys.publicKey });

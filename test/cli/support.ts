@@ -6,8 +6,8 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import xterm from "@xterm/headless";
 import { createAgent } from "agent-conclave";
-import { createApiKey } from "agent-conclave/relay";
 import { expect, onTestFinished } from "vitest";
+import { createApiKey } from "../../src/relay/auth/api-keys.js";
 import { CLI, run, start, tempDir } from "../support/processes.js";
 import { testRelay } from "../support/relays.js";
 

@@ -167,7 +167,7 @@ function keysFileOf(command: Command): string {
 }
 
 async function keygen(name: string, _flags: Flags, command: Command): Promise<void> {
-  const { createApiKey } = await import("../../relay/index.js");
+  const { createApiKey } = await import("../../relay/auth/api-keys.js");
   const file = keysFileOf(command);
   const key = createApiKey({ file, name });
   print({ name, key }, key);
@@ -175,7 +175,7 @@ async function keygen(name: string, _flags: Flags, command: Command): Promise<vo
 }
 
 async function revoke(name: string, _flags: Flags, command: Command): Promise<void> {
-  const { revokeApiKeys } = await import("../../relay/index.js");
+  const { revokeApiKeys } = await import("../../relay/auth/api-keys.js");
   const revoked = revokeApiKeys({ file: keysFileOf(command), name });
   print({ name, revoked }, `Revoked ${revoked} ${revoked === 1 ? "key" : "keys"} of ${name}.`);
 }

@@ -15,7 +15,7 @@ const NAME = /^[\w][\w.@/-]{0,127}$/;
 const INDEX_DIGITS = 16;
 
 /** Names the API keys of one principal. */
-export interface ApiKeyOptions {
+interface ApiKeyOptions {
   /** The path that the relay has as `apiKeysFile`. */
   file: string;
   /** 1 to 128 letters, digits or `_ . @ / -`, of which the last four cannot come first. */
