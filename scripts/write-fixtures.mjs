@@ -45,7 +45,8 @@ const load = (path) => import(pathToFileURL(built(path)));
 
 for (const name of Object.keys(process.env)) if (name.startsWith("CONCLAVE_")) delete process.env[name];
 const { createAgent } = await load("index.js");
-const { createApiKey, startRelay } = await load("relay/index.js");
+const { startRelay } = await load("relay/index.js");
+const { createApiKey } = await load("relay/auth/api-keys.js");
 const identities = await load("identity/index.js");
 
 const work = mkdtempSync(join(tmpdir(), "conclave-fixtures-"));

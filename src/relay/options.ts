@@ -42,7 +42,7 @@ export interface RelayOptions {
   /** Serves grpcs://. Default: no TLS. */
   tls?: RelayTlsOptions;
   /**
-   * Admits the keys in this file, which `createApiKey` writes. A key whose line is deleted loses its connections within
+   * Admits the keys in this file, which `conclave relay keygen` writes. A key whose line is deleted loses its connections within
    * a second. With none of this, `jwt` and `tls.clientCaFile`, everyone is admitted.
    */
   apiKeysFile?: string;
