@@ -42,8 +42,8 @@ export interface RelayOptions {
   /** Serves grpcs://. Default: no TLS. */
   tls?: RelayTlsOptions;
   /**
-   * Admits the keys in this file, which `conclave relay keygen` writes. A key whose line is deleted loses its connections within
-   * a second. With none of this, `jwt` and `tls.clientCaFile`, everyone is admitted.
+   * Admits the keys in this file, which `conclave relay keygen` writes. A key whose line is deleted loses its
+   * connections within a second. With none of this, `jwt` and `tls.clientCaFile`, everyone is admitted.
    */
   apiKeysFile?: string;
   /** Admits bearers of a JWT, beside any API keys. */
