@@ -183,6 +183,39 @@ test("a removal survives a rewound relay, even if another moderator has built a 
   await expectHealthy([alice, bob]);
 });
 
+test("a removed moderator's longer chain leaves a split that both sides hear of, and that a new token ends", async () => {
+  const members = ["alice", "mallory", "carol"];
+  const { agents, channels, relay, relayDir, dirs, restartRelay, reopen } = await durableGroup(
+    members,
+    {},
+    { moderators: 2 },
+  );
+  const copy = tempDir();
+  await Promise.all([agents[1].close(), agents[2].close(), relay.close()]);
+  cpSync(relayDir, copy, { recursive: true });
+  const second = await restartRelay();
+  await channels[0].remove(agents[1].id);
+  await Promise.all([agents[0].close(), second.close()]);
+  replaceDir(relayDir, copy);
+  await restartRelay();
+
+  const mallory = await reopen("mallory");
+  const carol = await agent("carol", relay.url, { dataDir: dirs.carol });
+  const astray = watched(carol.channel(CHANNEL));
+  await mallory.setRole(carol.id, "moderator");
+  await mallory.setRole(carol.id, "member");
+  const alice = await reopen("alice");
+  await expect.poll(() => [alice.gaps[0], astray.gaps[0]]).toEqual(["rewound", "diverged"]);
+  await alice.send("not for mallory");
+  expect([names(alice), names(astray)]).toEqual([["alice", "carol"], members]);
+  expect(await drain(mallory)).toEqual([]);
+
+  await astray.leave();
+  await expect.poll(() => names(alice)).toEqual(["alice"]);
+  await expectHealthy([alice, await carol.join(await alice.invite())]);
+  expect(await drain(mallory)).toEqual([]);
+});
+
 test("a member that cannot open a commit heals, and its sends are kept meanwhile", async () => {
   const { agents, channels } = await group(memoryTransport(), ["alice", "bob", "carol"]);
   const outcome = spoilNextCommit(agents[0].id);
