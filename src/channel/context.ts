@@ -168,7 +168,10 @@ export class Context {
   async reachHead(signal: AbortSignal): Promise<void> {
     let target = Number.POSITIVE_INFINITY;
     for (let jumps = this.jumps; ; ) {
-      target = Math.min(target, await this.host.log.head(this.state.log.topic, signal));
+      const { position } = this;
+      const head = await this.host.log.head(this.state.log.topic, signal);
+      // A log that has records, but ends before what was read, was rewound. The reading is about to report that.
+      target = head > 0 && head < position ? Number.POSITIVE_INFINITY : Math.min(target, head);
       const settled = (): boolean => this.position >= target || this.jumps !== jumps;
       if (!settled()) await this.briefly(settled, signal);
       if (this.jumps === jumps && this.position >= target) return;

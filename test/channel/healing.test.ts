@@ -4,9 +4,10 @@ import { expect, test } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
 import { readOffer } from "../../src/channel/credential.js";
 import { Kind } from "../../src/channel/records.js";
-import { deferred } from "../../src/core/async.js";
+import { deferred, nextTurn } from "../../src/core/async.js";
 import { connect } from "../../src/transport/connect.js";
-import { agent, CHANNEL, drain, expectHealthy, group, names, watched } from "../support/agents.js";
+import { toTransport } from "../../src/transport/log.js";
+import { agent, CHANNEL, drain, expectHealthy, group, names, texts, watched } from "../support/agents.js";
 import { spoilNextCommit } from "../support/bad-commit.js";
 import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
@@ -152,11 +153,41 @@ test.each(["put back", "wiped"])("after the relay's data is %s, all get a gap an
   await restartRelay();
 
   await pending;
-  expect(await drain(channels[1])).toEqual(["lost with the relay", "sent while it was down"]);
+  expect(await texts(channels[1], 2)).toEqual(["lost with the relay", "sent while it was down"]);
   const carol = await reopen("carol");
   await expect.poll(() => carol.gaps).not.toEqual([]);
   await expectHealthy([channels[0], channels[1], carol]);
   expect([channels[0].gaps[0], channels[1].gaps[0]]).toEqual(["rewound", "rewound"]);
+});
+
+test("sync does not take the short log of a rewound relay for one that it has read", async () => {
+  const { channels, relay, relayDir, restartRelay } = await durableGroup(["alice"]);
+  const [heard, reading] = [deferred(), deferred()];
+  let rewound = false;
+  // Bob learns the log's head before his reading tells him of the break.
+  const slowReader = toTransport({
+    async connect() {
+      const connection = await connect(relay.url, { timeoutMs: 60_000 });
+      const [read, head] = [connection.read.bind(connection), connection.head.bind(connection)];
+      connection.head = (...args) => head(...args).finally(() => rewound && heard.resolve());
+      connection.read = async function* (...args) {
+        for await (const event of read(...args)) yield rewound ? await reading.promise.then(() => event) : event;
+      };
+      return connection;
+    },
+  });
+  const bob = await (await agent("bob", slowReader)).join(await channels[0].invite());
+  for (let n = 0; n < 10; n++) await channels[0].send("lost with the relay");
+  expect(await drain(bob)).toHaveLength(10);
+  await relay.close();
+  replaceDir(relayDir);
+  rewound = true;
+  await restartRelay();
+  await channels[0].send("after the wipe");
+
+  const drained = drain(bob);
+  void heard.promise.then(nextTurn).then(reading.resolve);
+  expect(await drained).toEqual(["after the wipe"]);
 });
 
 test("a removal survives a rewound relay, even if another moderator has built a longer chain without it", async () => {
