@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
 import { readOffer } from "../../src/channel/credential.js";
 import { Kind } from "../../src/channel/records.js";
-import { deferred, nextTurn } from "../../src/core/async.js";
+import { deferred } from "../../src/core/async.js";
 import { connect } from "../../src/transport/connect.js";
 import { toTransport } from "../../src/transport/log.js";
 import { agent, CHANNEL, drain, expectHealthy, group, names, texts, watched } from "../support/agents.js";
@@ -162,14 +162,14 @@ test.each(["put back", "wiped"])("after the relay's data is %s, all get a gap an
 
 test("sync does not take the short log of a rewound relay for one that it has read", async () => {
   const { channels, relay, relayDir, restartRelay } = await durableGroup(["alice"]);
-  const [heard, reading] = [deferred(), deferred()];
-  let rewound = false;
-  // Bob learns the log's head before his reading tells him of the break.
+  const reading = deferred();
+  let [rewound, heads] = [false, 0];
+  // Bob's reading tells him of the break only once he has asked for the new log's head twice.
   const slowReader = toTransport({
     async connect() {
       const connection = await connect(relay.url, { timeoutMs: 60_000 });
       const [read, head] = [connection.read.bind(connection), connection.head.bind(connection)];
-      connection.head = (...args) => head(...args).finally(() => rewound && heard.resolve());
+      connection.head = (...args) => head(...args).finally(() => rewound && ++heads === 2 && reading.resolve());
       connection.read = async function* (...args) {
         for await (const event of read(...args)) yield rewound ? await reading.promise.then(() => event) : event;
       };
@@ -184,10 +184,7 @@ test("sync does not take the short log of a rewound relay for one that it has re
   rewound = true;
   await restartRelay();
   await channels[0].send("after the wipe");
-
-  const drained = drain(bob);
-  void heard.promise.then(nextTurn).then(reading.resolve);
-  expect(await drained).toEqual(["after the wipe"]);
+  expect(await drain(bob)).toEqual(["after the wipe"]);
 });
 
 test("a removal survives a rewound relay, even if another moderator has built a longer chain without it", async () => {
