@@ -74,13 +74,14 @@ test("doctor tells that a restored home is healing, and its gap waits for the ch
   const bob = user("bob");
   await bob.ok("join", await channel.invite());
   const backup = tempDir();
-  cpSync(bob.home, backup, { recursive: true });
+  // From Node 22 on a copy loses its folders' modes, and the command refuses a socket folder that is not private.
+  cpSync(bob.home, backup, { recursive: true, filter: (path) => path !== join(bob.home, "run") });
   await bob.ok("rotate", CHANNEL);
   await alice.close();
 
   const restored = user("bob", {}, backup);
   const examined = await restored.run(["doctor", "--json", "--timeout", "60"]);
-  expect(examined.code).toBe(0);
+  expect(examined.code, examined.stdout + examined.stderr).toBe(0);
   expect(JSON.parse(examined.stdout).checks).toContainEqual({
     check: "channel",
     status: "warn",
