@@ -187,22 +187,24 @@ test("sync does not take the short log of a rewound relay for one that it has re
   expect(await drain(bob)).toEqual(["after the wipe"]);
 });
 
-test("a removal survives a rewound relay, even if another moderator has built a longer chain without it", async () => {
-  const members = ["alice", "bob", "mallory"];
-  const { agents, channels, relay, relayDir, restartRelay, reopen } = await durableGroup(
-    members,
-    {},
-    { moderators: 2 },
-  );
+/** Of three members, the first two are moderators. The first alone saw its removal of `target`, and all are closed. */
+async function afterLostRemoval(members, target) {
+  const made = await durableGroup(members, {}, { moderators: 2 });
+  const { agents, channels, relay, relayDir, restartRelay } = made;
   const copy = tempDir();
   await Promise.all([agents[1].close(), agents[2].close(), relay.close()]);
   cpSync(relayDir, copy, { recursive: true });
   const second = await restartRelay();
-  await channels[0].remove(agents[2].id);
+  await channels[0].remove(agents[members.indexOf(target)].id);
   await Promise.all([agents[0].close(), second.close()]);
   replaceDir(relayDir, copy);
   await restartRelay();
+  return made;
+}
 
+test("a removal survives a rewound relay, even if another moderator has built a longer chain without it", async () => {
+  const members = ["alice", "bob", "mallory"];
+  const { reopen } = await afterLostRemoval(members, "mallory");
   const bob = await reopen("bob");
   for (let n = 0; n < 3; n++) await bob.invite();
   expect(names(bob)).toEqual(members);
@@ -213,20 +215,7 @@ test("a removal survives a rewound relay, even if another moderator has built a 
 
 test("a removed moderator's longer chain leaves a split that both sides hear of, and that a new token ends", async () => {
   const members = ["alice", "mallory", "carol"];
-  const { agents, channels, relay, relayDir, dirs, restartRelay, reopen } = await durableGroup(
-    members,
-    {},
-    { moderators: 2 },
-  );
-  const copy = tempDir();
-  await Promise.all([agents[1].close(), agents[2].close(), relay.close()]);
-  cpSync(relayDir, copy, { recursive: true });
-  const second = await restartRelay();
-  await channels[0].remove(agents[1].id);
-  await Promise.all([agents[0].close(), second.close()]);
-  replaceDir(relayDir, copy);
-  await restartRelay();
-
+  const { relay, dirs, reopen } = await afterLostRemoval(members, "mallory");
   const mallory = await reopen("mallory");
   const carol = await agent("carol", relay.url, { dataDir: dirs.carol });
   const astray = watched(carol.channel(CHANNEL));
