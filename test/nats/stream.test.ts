@@ -21,6 +21,18 @@ test.each([
   await expect(open(setting)).rejects.toThrow("cannot hold the log");
 });
 
+// A real server gives these only within a window of microseconds, so its answers are played back.
+test.each([
+  [10065, "subjects overlap with an existing stream"],
+  [10058, "stream name already in use with a different configuration"],
+  [10047, "insufficient storage resources available"],
+])("whoever loses the race to create the stream, with error %i, uses the winner's", async (code, description) => {
+  const winner = { config: { subjects: ["conclave.>"], retention: "limits" } };
+  const answers = [{ error: { err_code: 10059 } }, { error: { err_code: code, description } }, winner];
+  const link = { server: {}, request: async () => ({ json: () => answers.shift() }) };
+  expect(await provision(link, { name: "CONCLAVE", prefix: "conclave", retentionSeconds: 60 })).toBe(winner);
+});
+
 describe.runIf(hasNats)("the stream", () => {
   test("is created once, however many connect at the same moment", async () => {
     const { url } = await startNats();

@@ -41,12 +41,25 @@ function create(link: Link, settings: StreamSettings, replicas: number): Promise
   });
 }
 
+async function lookUp(link: Link, settings: StreamSettings): Promise<StreamInfo | undefined> {
+  const answer = await call<StreamInfo>(link, `STREAM.INFO.${settings.name}`).catch((error: unknown) => {
+    throw error === NOBODY_ANSWERS && !link.server.jetstream ? JETSTREAM_OFF : error;
+  });
+  if (!answer.error) return answer;
+  const code = answer.error.err_code;
+  if (code === API_ERROR.noStream) return undefined;
+  throw code === API_ERROR.off || code === API_ERROR.offForAccount ? JETSTREAM_OFF : passing(answer.error);
+}
+
 async function createMissing(link: Link, settings: StreamSettings): Promise<StreamInfo> {
   let answer = await create(link, settings, settings.replicas ?? (link.server.cluster ? CLUSTER_REPLICAS : 1));
   // A lone server may have a cluster's name.
   if (answer.error?.err_code === API_ERROR.notClustered && !settings.replicas) answer = await create(link, settings, 1);
   const { error } = answer;
   if (!error) return answer as StreamInfo;
+  // Whoever loses a race to create the stream may hear that its name, its subjects or its storage are taken.
+  const winner = await lookUp(link, settings);
+  if (winner) return winner;
   const problem = `The JetStream stream ${settings.name} cannot be created (${reasonOf(error)})`;
   const advice = "Set stream, prefix, replicas or maxBytes in the address's query";
   const lasting =
@@ -79,13 +92,7 @@ function flawOf(settings: StreamSettings, config: StreamConfig): string | undefi
 }
 
 export async function provision(link: Link, settings: StreamSettings): Promise<StreamInfo> {
-  const answer = await call<StreamInfo>(link, `STREAM.INFO.${settings.name}`).catch((error: unknown) => {
-    throw error === NOBODY_ANSWERS && !link.server.jetstream ? JETSTREAM_OFF : error;
-  });
-  const code = answer.error?.err_code;
-  if (code === API_ERROR.off || code === API_ERROR.offForAccount) throw JETSTREAM_OFF;
-  if (answer.error && code !== API_ERROR.noStream) throw passing(answer.error);
-  const info = answer.error ? await createMissing(link, settings) : answer;
+  const info = (await lookUp(link, settings)) ?? (await createMissing(link, settings));
   const version = Number(/^Conclave log, format (\d+)/.exec(info.config.description ?? "")?.[1] ?? 1);
   if (version > FORMAT_VERSION) {
     const message = `The JetStream stream ${settings.name} has format ${version}, which a newer release wrote.`;
