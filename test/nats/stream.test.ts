@@ -42,6 +42,18 @@ describe.runIf(hasNats)("the stream", () => {
     expect(config.max_age).toBe(7 * 24 * 3600 * 1e9);
   });
 
+  test("is asked for no record until it has held one, for that can crash a server that is creating it", async () => {
+    const { url } = await startNats();
+    const { nats } = await natsAdmin(url);
+    const questions = nats.subscribe("$JS.API.STREAM.MSG.GET.>");
+    await nats.flush();
+    const [writer, reader, topic] = [await connected(url), await connected(url), newTopic()];
+    const asked = () => nats.flush().then(() => questions.getReceived());
+    expect([await reader.head(topic), await asked()]).toEqual([0, 0]);
+    await writer.append(topic, padded(["a"]));
+    expect([await reader.head(topic), await asked()]).toEqual([1, 1]);
+  });
+
   test("takes its name, prefix and limits from the address", async () => {
     const { url } = await startNats();
     const log = await connected(

@@ -111,6 +111,8 @@ export class Stream {
   }
 
   async #get(topic: string, selector: Selector): Promise<LogRecord | undefined> {
+    // Server 2.9.10 lists a new stream before it has a store, and crashes if it is asked for a record then.
+    if (isUnused(this.#info) && isUnused(await this.inspect())) return undefined;
     type Found = { message: { subject: string; seq: number; data?: string } };
     const answer = await this.reads.take(() =>
       call<Found>(this.link, `STREAM.MSG.GET.${this.settings.name}`, selector),
@@ -132,6 +134,11 @@ export class Stream {
       if (info) this.feeds.tick(info.state.last_seq);
     }
   }
+}
+
+/** Whether the stream has never held a record. During an election the answer may be a lagging replica's. */
+function isUnused({ state, cluster }: StreamInfo): boolean {
+  return state.last_seq === 0 && (!cluster || Boolean(cluster.leader));
 }
 
 function tooLarge(): ConclaveError {
