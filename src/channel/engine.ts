@@ -184,7 +184,7 @@ export class Engine {
     this.#door.step();
     if (notices.outstanding) return;
     const servable = pleas.servable();
-    if (healer.shouldRestart(servable)) return committer.step({ restart: true });
+    if (healer.shouldRestart(servable)) return committer.step({ restart: true, relink: healer.outgrowing });
     if (!healer.clear) return;
     this.#rotation.step();
     // Those who wait for a healing would miss what is sent now. But sends yield for one epoch only, or pleas could

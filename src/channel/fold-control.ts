@@ -11,6 +11,7 @@ import { openControl } from "./records.js";
 import type { Seat } from "./roster.js";
 import { forbidden, invalid, readSigned } from "./signed.js";
 import { compareStandings } from "./standing.js";
+import type { ChannelState } from "./state.js";
 import { answeredPackage, openWelcome, type Welcomed } from "./welcome.js";
 
 export async function foldControl(parts: Parts, body: Uint8Array, cursor: Cursor): Promise<void> {
@@ -105,21 +106,27 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
   // Reading goes on from the commit, which must not take it past anything unread, such as a notice against the signer.
   if (standing.position >= cursor.position) throw invalid("it is an answer whose position is out of range");
   const welcomed = await openWelcome(host, answer, used, signal);
-  const seen = state.notices();
   const signer = welcomed.roster.seatOf(signed.signer);
+  const flaw = flawOf(welcomed.roster.charter, signer, state);
+  if (!flaw) return takeSeat(parts, welcomed);
+  parts.notices.remind(welcomed.roster.charter, signer?.seat, used);
+  if (flaw === ASTRAY && state.roster.seatOf(signed.signer)) parts.healer.disown(welcomed.roster.charter);
+  throw forbidden(`it is a Welcome ${flaw}`);
+}
+
+const OUSTED = "from someone who is no longer a member";
+const ASTRAY = "whose roster does not follow from this member's";
+
+/** Why a Welcome with this charter must be refused, if it must. */
+function flawOf(charter: Charter, signer: Seat | undefined, state: ChannelState): string | undefined {
+  const seen = state.notices();
   // A notice that is void under the later head came from a moderator whose own removal this member had missed. The
   // notices behind that head are left out, for the signer could pick among them.
-  const bare = Charter.read({ ...welcomed.roster.charter.signed, notices: [] }, welcomed.roster.charter);
+  const bare = Charter.read({ ...charter.signed, notices: [] }, charter);
   const ousts = (notice: Signed): boolean =>
     parse(Notice, notice.body)?.seat === signer?.seat && bare.withNotice(notice) !== undefined;
-  if (!signer || seen.some(ousts)) {
-    throw forbidden("it is a Welcome from someone who is no longer a member");
-  }
-  if (!welcomed.roster.charter.follows(state.roster.charter, seen)) {
-    if (state.roster.seats.has(signer.id)) parts.healer.disown();
-    throw forbidden("it is a Welcome whose roster does not follow from this member's");
-  }
-  await takeSeat(parts, welcomed);
+  if (!signer || seen.some(ousts)) return OUSTED;
+  return charter.follows(state.roster.charter, seen) ? undefined : ASTRAY;
 }
 
 async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {

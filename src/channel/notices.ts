@@ -1,6 +1,9 @@
 // Sends the notices that end a seat or the channel, and sees to it that none that this member has seen is undone.
 import { abortable, deferred } from "../core/async.js";
+import { parse } from "../core/codec.js";
 import { Notice, type Signed } from "../core/generated/roster.js";
+import type { OwnPackage } from "../core/generated/stored.js";
+import type { Charter } from "./charter.js";
 import type { Context } from "./context.js";
 import { type Courier, recordKey } from "./courier.js";
 import { sealControl } from "./records.js";
@@ -11,6 +14,7 @@ const RETRY_MS = 5000;
 export class Notices {
   /** Notices that this member has accepted and that the roster which it now holds lacks. */
   #lacking: Array<{ notice: Signed; dueAt: number }> = [];
+  readonly #remindedFor = new WeakSet<OwnPackage>();
 
   constructor(
     private readonly context: Context,
@@ -42,6 +46,22 @@ export class Notices {
         entry.dueAt = Date.now() + RETRY_MS;
         this.context.kick();
       });
+    }
+  }
+
+  /**
+   * A Welcome was refused. Its makers may have missed that its signer's seat has ended, or a moderator's, so those notices
+   * go to the log again. Former members can make up Welcomes, so that happens once for each key package.
+   */
+  remind(theirs: Charter, signerSeat: string | undefined, answered: OwnPackage): void {
+    if (this.#remindedFor.has(answered)) return;
+    const seats = new Set([signerSeat, ...theirs.moderators.map(({ seat }) => seat)]);
+    for (const notice of this.context.state.notices()) {
+      const seat = parse(Notice, notice.body)?.seat;
+      if (!seats.has(seat) || !theirs.withNotice(notice)) continue;
+      seats.delete(seat);
+      this.#remindedFor.add(answered);
+      this.#post(notice).catch((error) => this.context.warn("A removal could not be repeated", error));
     }
   }
 

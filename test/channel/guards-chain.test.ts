@@ -1,8 +1,8 @@
 // What nobody can do to the chain of signatures behind a roster, or in another's name.
 import { memoryTransport } from "agent-conclave";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { makePackage } from "../../src/channel/keyring.js";
-import { frame, Kind, sealControl } from "../../src/channel/records.js";
+import { frame, Kind, openControl, sealControl } from "../../src/channel/records.js";
 import { readRequest } from "../../src/channel/requests.js";
 import { RosterDraft, signerOf } from "../../src/channel/roster-draft.js";
 import { signAs, signedHash } from "../../src/channel/signed.js";
@@ -85,6 +85,25 @@ test("a removed moderator's Welcome is refused, though its chain is longer and v
   await mallory.append(mallory.control("answer", Answer, await madeUpAnswer(mallory, bob, { roster })));
   await channel.sync();
   expect([names(channel), warned()]).toEqual([["alice", "bob"], expect.stringMatching(/does not follow/)]);
+});
+
+test("a removed moderator's Welcomes have its notice repeated once for each key package", async () => {
+  const { mallory, bob, channel } = await afterRemoval({ moderators: 2, sealed: true });
+  let { roster } = mallory.state;
+  for (let n = 0; n < 2; n++) {
+    const draft = new RosterDraft(roster, mallory.host.keys.publicKey);
+    draft.apply({ kind: { $case: "relink", value: true } });
+    roster = draft.seal(signerOf(mallory.host.keys));
+  }
+  const answer = mallory.control("answer", Answer, await madeUpAnswer(mallory, bob, { roster }));
+  const appends = vi.spyOn(bob.host.log, "append");
+  for (let n = 0; n < 3; n++) {
+    await mallory.append(answer);
+    await channel.sync();
+  }
+  const sent = appends.mock.calls.flatMap(([, records]) => records).filter((record) => record[1] === Kind.control);
+  const kinds = sent.map((record) => openControl(bob.state.log, record.subarray(2)).$case);
+  expect(kinds.filter((kind) => kind === "notice")).toHaveLength(1);
 });
 
 test("neither a roster from before a member joined nor one that seats it ousts it", async () => {

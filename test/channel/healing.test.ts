@@ -1,4 +1,4 @@
-import { cpSync, rmSync } from "node:fs";
+import { cpSync } from "node:fs";
 import { memoryTransport } from "agent-conclave";
 import { expect, test } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
@@ -7,45 +7,12 @@ import { Kind } from "../../src/channel/records.js";
 import { deferred } from "../../src/core/async.js";
 import { connect } from "../../src/transport/connect.js";
 import { toTransport } from "../../src/transport/log.js";
-import { agent, CHANNEL, drain, expectHealthy, group, names, texts, watched } from "../support/agents.js";
+import { agent, CHANNEL, drain, expectHealthy, group, texts, watched } from "../support/agents.js";
 import { spoilNextCommit } from "../support/bad-commit.js";
 import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
-import { testRelay } from "../support/relays.js";
 import { skipAhead } from "./clock.js";
-
-const RETENTION = { retentionSeconds: 600 };
-
-/** A group whose members all have folders, on a relay with a disk. */
-async function durableGroup(members, relayOptions = {}, groupOptions = {}) {
-  const relayDir = tempDir();
-  const relay = await testRelay({ dataDir: relayDir, ...relayOptions });
-  const dirs = Object.fromEntries(members.map((name) => [name, tempDir()]));
-  const made = await group(relay.url, members, { ...groupOptions, options: (name) => ({ dataDir: dirs[name] }) });
-  const { topic } = insider(made.channels[0]).state.log;
-  return {
-    ...made,
-    relay,
-    relayDir,
-    dirs,
-    restartRelay: () => testRelay({ dataDir: relayDir, port: Number(new URL(relay.url).port), ...relayOptions }),
-    reopen: async (name) => watched((await agent(name, relay.url, { dataDir: dirs[name] })).channel(CHANNEL)),
-    /** Ages out the channel's log, once those who are online have read it. */
-    async expired() {
-      const online = made.agents.flatMap((each) => each.channels());
-      await Promise.all(online.map((channel) => channel.sync()));
-      skipAhead(RETENTION.retentionSeconds + 1);
-      const connection = await connect(relay.url, { timeoutMs: 60_000 });
-      await expect.poll(() => connection.head(topic), { interval: 100 }).toBe(0);
-      await connection.close();
-    },
-  };
-}
-
-function replaceDir(target, source) {
-  rmSync(target, { recursive: true });
-  if (source) cpSync(source, target, { recursive: true });
-}
+import { durableGroup, RETENTION, replaceDir } from "./durable.js";
 
 test.each([
   ["a member", "carol"],
@@ -185,52 +152,6 @@ test("sync does not take the short log of a rewound relay for one that it has re
   await restartRelay();
   await channels[0].send("after the wipe");
   expect(await drain(bob)).toEqual(["after the wipe"]);
-});
-
-/** Of three members, the first two are moderators. The first alone saw its removal of `target`, and all are closed. */
-async function afterLostRemoval(members, target) {
-  const made = await durableGroup(members, {}, { moderators: 2 });
-  const { agents, channels, relay, relayDir, restartRelay } = made;
-  const copy = tempDir();
-  await Promise.all([agents[1].close(), agents[2].close(), relay.close()]);
-  cpSync(relayDir, copy, { recursive: true });
-  const second = await restartRelay();
-  await channels[0].remove(agents[members.indexOf(target)].id);
-  await Promise.all([agents[0].close(), second.close()]);
-  replaceDir(relayDir, copy);
-  await restartRelay();
-  return made;
-}
-
-test("a removal survives a rewound relay, even if another moderator has built a longer chain without it", async () => {
-  const members = ["alice", "bob", "mallory"];
-  const { reopen } = await afterLostRemoval(members, "mallory");
-  const bob = await reopen("bob");
-  for (let n = 0; n < 3; n++) await bob.invite();
-  expect(names(bob)).toEqual(members);
-  const alice = await reopen("alice");
-  await expect.poll(() => names(bob)).toEqual(["alice", "bob"]);
-  await expectHealthy([alice, bob]);
-});
-
-test("a removed moderator's longer chain leaves a split that both sides hear of, and that a new token ends", async () => {
-  const members = ["alice", "mallory", "carol"];
-  const { relay, dirs, reopen } = await afterLostRemoval(members, "mallory");
-  const mallory = await reopen("mallory");
-  const carol = await agent("carol", relay.url, { dataDir: dirs.carol });
-  const astray = watched(carol.channel(CHANNEL));
-  await mallory.setRole(carol.id, "moderator");
-  await mallory.setRole(carol.id, "member");
-  const alice = await reopen("alice");
-  await expect.poll(() => [alice.gaps[0], astray.gaps[0]]).toEqual(["rewound", "diverged"]);
-  await alice.send("not for mallory");
-  expect([names(alice), names(astray)]).toEqual([["alice", "carol"], members]);
-  expect(await drain(mallory)).toEqual([]);
-
-  await astray.leave();
-  await expect.poll(() => names(alice)).toEqual(["alice"]);
-  await expectHealthy([alice, await carol.join(await alice.invite())]);
-  expect(await drain(mallory)).toEqual([]);
 });
 
 test("a member that cannot open a commit heals, and its sends are kept meanwhile", async () => {
