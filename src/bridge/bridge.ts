@@ -4,6 +4,7 @@ import { checkLabel } from "../core/envelope.js";
 import { asConclaveError, ConclaveError, hasCode } from "../core/errors.js";
 import { Emitter, type EventSource } from "../core/events.js";
 import { quoted } from "../core/text.js";
+import { keepUnhandled } from "../core/unhandled.js";
 import type { Conversation, Gap, Message } from "../index.js";
 import { type Delivery, deliver } from "./deliver.js";
 import { digest, placeOf, ROUTE_HEADER, readHops, writeHops } from "./route.js";
@@ -36,8 +37,8 @@ export interface BridgeEvents {
   warning: [warning: ConclaveError];
   /**
    * The bridge has stopped. `failure` is set if a read failed, or if the target did not confirm messages that had been
-   * read, which are `undelivered`. The next bridge from the same conversation sends those first. Otherwise keep them
-   * yourself: they count as handled at the source's next read or clean close.
+   * read, which are `undelivered`. The next bridge from the same conversation sends those first, and a channel
+   * with a `dataDir` gives them again at its agent's next start. Any other read of the source counts them as handled.
    */
   closed: [failure: ConclaveError | undefined, undelivered: Message[]];
 }
@@ -133,6 +134,7 @@ class RunningBridge extends Emitter<BridgeEvents> implements Bridge {
     if (!failure) return true;
     const { error, undelivered } = failure;
     leftOver.set(source, undelivered);
+    keepUnhandled(source);
     const text = `The bridge stopped with ${undelivered.length} of the messages that it had read undelivered.`;
     this.#failure ??= new ConclaveError(error.code, `${text} ${error.message}`, { cause: error });
     return false;

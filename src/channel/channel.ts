@@ -18,6 +18,7 @@ import { generateKeyPair } from "../core/keys.js";
 import { parseName } from "../core/names.js";
 import { traced, tracedSend } from "../core/telemetry.js";
 import { quoted } from "../core/text.js";
+import { KEEP_UNHANDLED } from "../core/unhandled.js";
 import type { Context } from "./context.js";
 import type { Engine } from "./engine.js";
 import { type Seat, tokenId } from "./roster.js";
@@ -98,6 +99,10 @@ export class LiveChannel implements Channel {
 
   receive(options: ReceiveOptions = {}): Promise<Message[]> {
     return this.#engine.reader.receive(options);
+  }
+
+  [KEEP_UNHANDLED](): void {
+    this.#engine.reader.keepUnhandled();
   }
 
   #call<T>(operation: string, options: CallOptions | undefined, work: (signal: AbortSignal) => Promise<T>): Promise<T> {

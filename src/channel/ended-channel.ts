@@ -5,6 +5,7 @@ import type { CallOptions, Gap, Member, Message, ReceiveOptions } from "../core/
 import { ConclaveError } from "../core/errors.js";
 import { SignedRoster } from "../core/generated/roster.js";
 import { StoredEnding } from "../core/generated/stored.js";
+import { KEEP_UNHANDLED } from "../core/unhandled.js";
 import { ChannelEmitter, warnOfListener } from "./emitter.js";
 import type { Host } from "./host.js";
 import { Inbox } from "./inbox.js";
@@ -82,6 +83,10 @@ export class EndedChannel implements Channel {
 
   receive(options: ReceiveOptions = {}): Promise<Message[]> {
     return this.#reader.receive(options);
+  }
+
+  [KEEP_UNHANDLED](): void {
+    this.#reader.keepUnhandled();
   }
 
   readonly #refuse = (): Promise<never> => Promise.reject(endedError(this.ended, this.name));

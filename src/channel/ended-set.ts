@@ -69,7 +69,7 @@ export class EndedSet {
   }
 
   #stays({ kept, inbox }: Remains): boolean {
-    return kept && inbox.waiting > 0;
+    return kept && (inbox.waiting > 0 || inbox.keepsGiven);
   }
 
   #disposeSoon(folder: string): void {

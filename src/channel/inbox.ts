@@ -34,6 +34,8 @@ const sizeOf = (batch: Batch, plaintext: Uint8Array): number =>
 export class Inbox {
   /** The bytes in memory that the application has not been given yet. Always 0 with a disk. */
   heldBytes = 0;
+  /** Set until the next read by a reader that failed to handle what it was given last, so that `close` keeps that. */
+  keepsGiven = false;
   /** Entries are numbered: those before `#stored` can be read, and those up to `#staged` await the step's end. */
   #stored: number;
   #staged: number;
@@ -153,6 +155,7 @@ export class Inbox {
 
   /** Counts all that has been handed out as handled. */
   acknowledge(): void {
+    this.keepsGiven = false;
     const { entry, item } = this.#given;
     if (entry === this.#handled.entry && item === this.#handled.item) return;
     this.#handled.entry = entry;
@@ -196,7 +199,7 @@ export class Inbox {
 
   /** Records a clean close, and gives back this inbox's share of memory. */
   async close(): Promise<void> {
-    this.#handled = { ...this.#given };
+    if (!this.keepsGiven) this.#handled = { ...this.#given };
     await this.#erase();
     await this.sweep().catch((error) => this.context.warn("Handled messages could not be erased yet", error));
     this.context.host.unread.release(this.heldBytes);

@@ -42,6 +42,10 @@ export class Reader {
     this.stir();
   }
 
+  keepUnhandled(): void {
+    this.inbox.keepsGiven = true;
+  }
+
   #take(): Message | undefined {
     const message = this.#closed || this.#sinceTurn > BYTES_PER_TURN ? undefined : this.inbox.take();
     if (message) this.#sinceTurn += COST_PER_MESSAGE + message.payload.length;

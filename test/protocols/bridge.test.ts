@@ -157,6 +157,31 @@ test("what was on its way to a target that ended is reported, and the next bridg
   expect([next.ends, next.undelivered]).toEqual([[undefined], []]);
 });
 
+test.each(["is still a member", "has been removed"])(
+  "undelivered messages outlast a clean close of a source that %s",
+  async (fate) => {
+    const [network, dataDir, relay] = [memoryTransport(), tempDir(), await testRelay()];
+    const source = await group(network, ["alice", "bridge"], { options: (name) => name === "bridge" && { dataDir } });
+    const target = await group(relay.url, ["bob", "bridge"]);
+    await relay.close();
+    await source.channels[0].send("handled");
+    await texts(source.channels[1], 1);
+    await Promise.all(["one", "two"].map((text) => source.channels[0].send(text)));
+    if (fate === "has been removed") await source.channels[0].remove("acme/team/bridge");
+    await source.channels[1].sync();
+    const running = started({ from: { channel: source.channels[1] }, to: { channel: target.channels[1] } });
+    await target.agents[1].close();
+    await expect(running.close()).rejects.toEqual(failure("closed"));
+    await source.agents[1].close();
+
+    const again = await agent("bridge", network, { dataDir });
+    expect(await texts(again.channel(CHANNEL), 2)).toEqual(["one", "two"]);
+    await again.close();
+    const last = (await agent("bridge", network, { dataDir })).channel(CHANNEL);
+    expect(last ? await drain(last) : []).toEqual([]);
+  },
+);
+
 test("a full target is waited for, and the order holds", async () => {
   const [[alice, left], [bob, right]] = [await room("alice"), await room("bob")];
   const send = right.send.bind(right);

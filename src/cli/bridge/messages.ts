@@ -6,7 +6,6 @@ import { ConclaveError } from "../../core/errors.js";
 import { parseName } from "../../core/names.js";
 import { type Conversation, parseToken } from "../../index.js";
 import { folderOf, openAgent } from "../agent-options.js";
-import { reportFailure } from "../failure.js";
 import { homeOf } from "../home.js";
 import { stopSignal, untilStopped } from "../lifetime.js";
 import { noteIfSlow, print, warn } from "../output.js";
@@ -114,8 +113,7 @@ async function runUntilStopped(sides: BridgeOptions): Promise<void> {
     .on("warning", (warning) => warn(warning.message))
     .on("closed", () => ended.resolve());
   await Promise.race([untilStopped(), ended.promise]);
-  // Closing the agents would count the undelivered messages as handled. This way the next run reads them again.
-  await running.close().catch((failure) => process.exit(reportFailure(failure)));
+  await running.close();
   if (stopSignal().aborted) return;
   throw new ConclaveError("closed", "The bridge is no longer in one of its channels. Give it a new token.");
 }
