@@ -57,8 +57,8 @@ export interface Channel extends Conversation<ChannelEvents> {
   revoke(token: string, options?: CallOptions): Promise<void>;
   /**
    * Moderators. Invites agents by their proven names, and resolves once they are in. Rejects with `invalid_argument`,
-   * `not_found`, `untrusted`, `name_taken`, `overloaded`, `declined` or `timeout`, and with `token_revoked` or
-   * `token_expired` if an invitation ends.
+   * `not_found`, `untrusted`, `name_taken`, `overloaded`, `declined`, `unsupported_version` or `timeout`, and with
+   * `token_revoked` or `token_expired` if an invitation ends.
    */
   add(
     names: string | string[],

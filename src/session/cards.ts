@@ -83,14 +83,20 @@ function missing(name: string, service: string): ConclaveError {
   return new ConclaveError("not_found", message);
 }
 
+function tooNew(name: string): ConclaveError {
+  const message = `The card of ${name} is from a newer Conclave, or is junk. Upgrade agent-conclave, and check the name.`;
+  return new ConclaveError("unsupported_version", message);
+}
+
 export function unproven(name: string): ConclaveError {
   const message = `An agent claims the name ${name}, but its proof is not trusted. Check its identity and this agent's trust.`;
   return new ConclaveError("untrusted", message);
 }
 
 /**
- * The trusted holders of a name, or with `any` the first. Rejects with `not_found` or `untrusted`. Cards are checked
- * as they are read, so that a flood of false ones costs time, but no memory, and cannot push a true one out.
+ * The trusted holders of a name, or with `any` the first. Rejects with `not_found`, `untrusted` or
+ * `unsupported_version`. Cards are checked as they are read, so that a flood of false ones costs time, but no memory,
+ * and cannot push a true one out.
  */
 export async function findHolders(
   host: Host,
@@ -108,7 +114,7 @@ export async function findHolders(
     const id = keyId(signed.signer);
     const known = holders.get(id);
     if (!known && !(await recognise(host, card.holder, signed.signer, signal))) {
-      if (hasCode(failure, "not_found")) failure = unproven(name);
+      if (hasCode(failure, "not_found", "unsupported_version")) failure = unproven(name);
       return;
     }
     // The signed time ranks the holders, so replaying old cards changes nothing.
@@ -123,7 +129,10 @@ export async function findHolders(
     });
     return any === true && holders.size > 0;
   };
-  await scan(host, namedAddress(name, service, "cards"), visit, signal);
+  const newer = (): void => {
+    if (hasCode(failure, "not_found")) failure = tooNew(name);
+  };
+  await scan(host, namedAddress(name, service, "cards"), visit, signal, { newer });
   if (holders.size === 0) throw failure;
   return [...holders.values()];
 }

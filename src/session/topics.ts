@@ -28,7 +28,7 @@ export function wrap({ key }: Address, plaintext: Uint8Array): Uint8Array {
   return Buffer.concat([VERSION, box(key, plaintext, VERSION)]);
 }
 
-/** Anyone can write to these topics, so junk and the records of other versions are passed over in silence. */
+/** Anyone can write to these topics, so junk and the records of other versions are passed over. */
 function unwrap({ key }: Address, record: Uint8Array): Uint8Array | undefined {
   const readable = record[0] === WIRE_VERSION && record.length <= MAX_RECORD_BYTES;
   return readable ? unbox(key, record.subarray(1), VERSION) : undefined;
@@ -38,18 +38,26 @@ export function post(host: Host, to: Address, plaintext: Uint8Array, signal: Abo
   return host.log.append(to.topic, [wrap(to, plaintext)], signal);
 }
 
-/** The plaintexts of a topic, as they come. With `last`, it ends at that position. */
+interface Reading {
+  /** The position to end at. Default: none. */
+  last?: number;
+  /** Runs for each record that is junk or of a newer version, which cannot be told apart. */
+  newer?(): void;
+}
+
+/** The plaintexts of a topic, as they come. */
 export async function* plaintexts(
   host: Host,
   address: Address,
   signal: AbortSignal,
-  last = Number.POSITIVE_INFINITY,
+  { last = Number.POSITIVE_INFINITY, newer }: Reading = {},
 ): AsyncGenerator<{ plaintext: Uint8Array; position: number }> {
   let count = 0;
   for await (const event of host.log.read(address.topic, undefined, signal)) {
     for (const { position, data } of event.kind === "records" ? event.records : []) {
       const plaintext = unwrap(address, data);
       if (plaintext) yield { plaintext, position };
+      else if ((data[0] ?? 0) > WIRE_VERSION) newer?.();
       if (position >= last) return;
       if (++count % RECORDS_PER_TURN === 0) await nextTurn();
     }
@@ -62,11 +70,13 @@ export async function scan(
   address: Address,
   visit: (plaintext: Uint8Array) => Promise<boolean>,
   signal: AbortSignal,
+  { newer }: Pick<Reading, "newer"> = {},
 ): Promise<void> {
   const head = await host.log.head(address.topic, signal);
   if (head === 0) return;
   const read = async (inner: AbortSignal): Promise<void> => {
-    for await (const { plaintext } of plaintexts(host, address, inner, head)) if (await visit(plaintext)) return;
+    for await (const { plaintext } of plaintexts(host, address, inner, { last: head, newer }))
+      if (await visit(plaintext)) return;
   };
   // If the last record leaves the relay meanwhile, the reading would wait for it in vain.
   const headGone = async (inner: AbortSignal): Promise<void> => {

@@ -5,11 +5,13 @@ import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "nod
 import { createServer } from "node:net";
 import { join, relative } from "node:path";
 import { createAgent, parseToken } from "agent-conclave";
+import { sharedSecret } from "agent-conclave/identity";
 import Database from "libsql";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { socketPath } from "../../src/cli/local/protocol.js";
 import { encode, parse } from "../../src/core/codec.js";
 import { StoredAgent } from "../../src/core/generated/stored.js";
+import { namedAddress } from "../../src/session/topics.js";
 import { openStore } from "../../src/store/open.js";
 import { jsonLines, user } from "../cli/support.js";
 import { agent, CHANNEL, failure, texts, watched } from "../support/agents.js";
@@ -112,6 +114,20 @@ test("a record in a channel's log is skipped with a warning, and the channel goe
   await member.send({ payload: "after" });
   expect(await texts(channel, 2)).toEqual(["before", "after"]);
   expect([alice.warnings, channel.gaps]).toEqual([[UNSUPPORTED], []]);
+});
+
+test("a card, unless its name has one that can be read", async () => {
+  const { url } = await testRelay();
+  const options = { identity: sharedSecret("a secret that is long enough for this test") };
+  const channel = await (await agent("alice", url, options)).create(CHANNEL);
+  const dialer = await agent("carol", url, options);
+  for (const service of ["", "default"]) {
+    await linkTo(url).append(namedAddress("acme/team/bob", service, "cards").topic, Buffer.from([NEWER, 1, 2, 3]));
+  }
+  await expect(channel.add("acme/team/bob")).rejects.toEqual(UNSUPPORTED);
+  await expect(dialer.dial("acme/team/bob")).rejects.toEqual(UNSUPPORTED);
+  await (await agent("bob", url, options)).listen();
+  expect((await dialer.dial("acme/team/bob")).peer.verified).toBe(true);
 });
 
 describe("in the command's home", () => {

@@ -61,7 +61,8 @@ describe.each(relays)("on $name", ({ start }) => {
     const ownCard = cardOf({ name: own.name, proof: (await identity.prove(own)).bytes, atMs: Date.now() });
     await forger.post(address, encode(Signed, ownCard));
     await forger.post(address, encode(Signed, { ...cardOf(from), signer: publicKey }));
-    await forger.log.append(address.topic, [randomBytes(100), Uint8Array.of(1), randomBytes(100_000)]);
+    const junk = [99, 0, 100_000].map((size) => Buffer.concat([Uint8Array.of(1), randomBytes(size)]));
+    await forger.log.append(address.topic, junk);
     await expect(channel.add("acme/team/bob")).rejects.toEqual(failure("not_found"));
     await forger.post(address, encode(Signed, cardOf(from)));
     await expect(channel.add("acme/team/bob")).rejects.toEqual(failure("untrusted"));
