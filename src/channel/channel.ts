@@ -281,6 +281,7 @@ export class LiveChannel implements Channel {
   leave(options?: CallOptions): Promise<void> {
     const call = this.#call("leave", options, async (signal) => {
       const { state, host } = this.#context;
+      const { notices, committer } = this.#engine.parts;
       await this.#afterSends(signal);
       const { seat, since } = state.roster.seats.get(host.id) as Seat;
       for (;;) {
@@ -288,7 +289,7 @@ export class LiveChannel implements Channel {
         if (seats.size > 1 && moderators.every((moderator) => moderator.seat === seat)) {
           throw forbidden(`The last moderator cannot leave ${this.name}. Appoint another, or delete the channel.`);
         }
-        await this.#engine.parts.notices.send(seat, since, signal);
+        await notices.leave(seat, since, () => committer.busy, signal);
         if (this.#context.ending) return;
       }
     });

@@ -5,9 +5,6 @@ import { sha256 } from "../core/crypto.js";
 import { Head, Link, type Moderator, Notice, type Signed, type SignedCharter } from "../core/generated/roster.js";
 import { invalid, readSigned, signedHash } from "./signed.js";
 
-/** Links stay for good, so few in a row may be there only to outgrow another chain. */
-const MAX_IDLE_LINKS = 8;
-
 /** A seat is one stay of one key in a channel: the same key gets another if it joins again. */
 export function seatId(key: Uint8Array, since: number): string {
   return hex(sha256(key, utf8(String(since))).subarray(0, 16));
@@ -30,10 +27,6 @@ interface ChainLink extends Link {
 
 function moderatorOf(moderators: readonly Moderator[], key: Uint8Array): Moderator | undefined {
   return moderators.find((moderator) => equal(moderator.key, key));
-}
-
-function sameModerators({ moderators: a }: Link, { moderators: b }: Link): boolean {
-  return a.length === b.length && a.every(({ seat, term }, index) => seat === b[index]?.seat && term === b[index].term);
 }
 
 /** Only the first `trusted` links are taken unchecked. */
@@ -100,13 +93,6 @@ export class Charter {
 
   hasLink(hash: Uint8Array): boolean {
     return this.links.some((link) => equal(link.hash, hash));
-  }
-
-  /** Whether the idle links that may still be added would make this chain longer than another of the same channel. */
-  canOutgrow(rival: Charter): boolean {
-    const lastChange = this.links.findLastIndex((link) => !sameModerators(link, this.lastLink)) + 1;
-    const reach = lastChange + 1 + MAX_IDLE_LINKS;
-    return rival.channel === this.channel && Math.max(rival.links.length, this.links.length) < reach;
   }
 
   /** The charter after a notice, or `undefined` if the notice is void. */

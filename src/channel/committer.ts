@@ -25,13 +25,6 @@ interface Intent {
   readonly done: Deferred<void>;
 }
 
-interface Occasion {
-  /** Sends are waiting for a new epoch. */
-  readonly urgent?: boolean;
-  readonly restart?: boolean;
-  readonly relink?: boolean;
-}
-
 export class Committer {
   /** Runs when a commit that sends are waiting for cannot be made. */
   onBlocked: ((error: ConclaveError) => void) | undefined;
@@ -86,13 +79,13 @@ export class Committer {
     return this.#choresAt !== undefined && (urgent || this.context.due(this.#choresAt));
   }
 
-  async step({ urgent = false, restart = false, relink = false }: Occasion): Promise<void> {
+  /** `urgent`: sends are waiting for a new epoch. */
+  async step({ urgent = false, restart = false }: { urgent?: boolean; restart?: boolean }): Promise<void> {
     if (this.#attempt) return;
     const chores = restart || this.#choresDue(urgent);
     if (!chores && this.#intents.size === 0) return;
     const draft = new CommitDraft(this.context.host, this.context.state);
     draft.tidy();
-    if (relink) draft.change({ $case: "relink", value: true });
     const intents = restart ? [] : this.#plan(draft);
     for (const { offer } of this.pleas.servable()) {
       try {

@@ -182,9 +182,9 @@ export class Engine {
     answers.step();
     pleas.step();
     this.#door.step();
-    if (notices.outstanding) return;
+    if (notices.outstanding || notices.leaving) return;
     const servable = pleas.servable();
-    if (healer.shouldRestart(servable)) return committer.step({ restart: true, relink: healer.outgrowing });
+    if (healer.shouldRestart(servable)) return committer.step({ restart: true });
     if (!healer.clear) return;
     this.#rotation.step();
     // Those who wait for a healing would miss what is sent now. But sends yield for one epoch only, or pleas could

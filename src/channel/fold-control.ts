@@ -109,8 +109,8 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
   const signer = welcomed.roster.seatOf(signed.signer);
   const flaw = flawOf(welcomed.roster.charter, signer, state);
   if (!flaw) return takeSeat(parts, welcomed);
-  parts.notices.remind(welcomed.roster.charter, signer?.seat, used);
-  if (flaw === ASTRAY && state.roster.seatOf(signed.signer)) parts.healer.disown(welcomed.roster.charter);
+  parts.notices.remind(welcomed, signed.signer);
+  if (flaw === ASTRAY && state.roster.seatOf(signed.signer)) parts.healer.disown();
   throw forbidden(`it is a Welcome ${flaw}`);
 }
 
@@ -145,6 +145,7 @@ async function takeSeat(parts: Parts, welcomed: Welcomed): Promise<void> {
   state.touch({ mustConfess: mustConfess || unheard });
   parts.healer.recovered();
   parts.notices.review();
+  parts.notices.reportUndone(before);
   if (missed) context.gap(gapReason);
   context.jumps++;
   context.ready = false;

@@ -3,7 +3,6 @@ import { backoffMs } from "../core/async.js";
 import type { Gap } from "../core/conversation.js";
 import { Plea } from "../core/generated/channel.js";
 import { Footing } from "../core/generated/stored.js";
-import type { Charter } from "./charter.js";
 import type { Context } from "./context.js";
 import { type Courier, recordKey } from "./courier.js";
 import { makePackage, withPackage } from "./keyring.js";
@@ -34,7 +33,6 @@ export class Healer {
   /** Since when this member has known of another that cannot follow either. */
   #companySince: number | undefined;
   #disowned = false;
-  #outgrowing = false;
   #patientUntil = 0;
 
   constructor(
@@ -119,27 +117,18 @@ export class Healer {
   }
 
   /**
-   * The others hold a longer chain, which someone signed after this member had seen it lose the right to. They take no
-   * shorter one, so a moderator restarts the group with one more link each time, until its own state is the one to prefer.
+   * The others hold a roster that a moderator signed after this member had seen it removed. If this member is a moderator
+   * that has yet to sign that removal into the chain, doing so makes its own state the one to prefer.
    */
-  disown(rival: Charter): void {
-    const { isModerator, state } = this.context;
-    const { charter } = state.roster;
-    this.#outgrowing = isModerator && charter.canOutgrow(rival);
-    this.#disowned = this.#outgrowing || (isModerator && charter.departures.length > 0);
-    if (this.#disowned) this.fallBehind();
-  }
-
-  /** Whether a restart should add a link to the chain. */
-  get outgrowing(): boolean {
-    return this.#outgrowing && this.context.isModerator;
+  disown(): void {
+    this.#disowned = this.context.isModerator && this.context.state.roster.charter.departures.length > 0;
   }
 
   /** This member follows the log again. */
   recovered(): void {
     this.#pleadNow();
     this.context.state.touch({ footing: Footing.FOOTING_FOLLOWING, mustPlead: false, unsure: false });
-    [this.#holdUntil, this.#companySince, this.#disowned, this.#outgrowing] = [0, undefined, false, false];
+    [this.#holdUntil, this.#companySince, this.#disowned] = [0, undefined, false];
   }
 
   /**

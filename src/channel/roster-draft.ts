@@ -56,7 +56,6 @@ export class RosterDraft {
   readonly grants: Map<string, Grant>;
   #moderators: Moderator[];
   #extension: Uint8Array;
-  #relinked = false;
   readonly #height: number;
   readonly #signer: Moderator;
 
@@ -90,7 +89,6 @@ export class RosterDraft {
     else if (kind?.$case === "revoke") revokeWhere(this.grants, (_, id) => id === kind.value);
     else if (kind?.$case === "forget") this.grants.delete(kind.value);
     else if (kind?.$case === "extend") this.#extend(kind.value);
-    else if (kind?.$case === "relink") this.#relinked = true;
     else throw invalid("it holds a change of an unknown kind");
     this.changes.push(change);
   }
@@ -166,8 +164,7 @@ export class RosterDraft {
     const same =
       moderators.length === before.moderators.length && moderators.every((m, i) => m === before.moderators[i]);
     const links = [...charter.signed.links];
-    if (!same || this.#relinked)
-      links.push(signed("link", encode(Link, { previous: before.hash, height: this.#height, moderators })));
+    if (!same) links.push(signed("link", encode(Link, { previous: before.hash, height: this.#height, moderators })));
 
     const seats = [...this.seats.values()];
     const detail = encode(Detail, { name, seats, grants: [...this.grants.values()] });

@@ -90,9 +90,10 @@ test("a removed moderator's Welcome is refused, though its chain is longer and v
 test("a removed moderator's Welcomes have its notice repeated once for each key package", async () => {
   const { mallory, bob, channel } = await afterRemoval({ moderators: 2, sealed: true });
   let { roster } = mallory.state;
-  for (let n = 0; n < 2; n++) {
+  const { seat } = roster.seats.get(bob.host.id);
+  for (const $case of ["promote", "demote"]) {
     const draft = new RosterDraft(roster, mallory.host.keys.publicKey);
-    draft.apply({ kind: { $case: "relink", value: true } });
+    draft.apply({ kind: { $case, value: seat } });
     roster = draft.seal(signerOf(mallory.host.keys));
   }
   const answer = mallory.control("answer", Answer, await madeUpAnswer(mallory, bob, { roster }));

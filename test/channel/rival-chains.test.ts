@@ -2,9 +2,13 @@
 import { cpSync } from "node:fs";
 import { expect, test } from "vitest";
 import { engineOf } from "../../src/channel/channel.js";
-import { sealControl } from "../../src/channel/records.js";
-import { agent, CHANNEL, drain, expectHealthy, names, watched } from "../support/agents.js";
-import { insider } from "../support/insider.js";
+import { Kind, sealControl } from "../../src/channel/records.js";
+import { signedHash } from "../../src/channel/signed.js";
+import { deferred } from "../../src/core/async.js";
+import { hex } from "../../src/core/bytes.js";
+import { Notice } from "../../src/core/generated/roster.js";
+import { agent, CHANNEL, drain, expectHealthy, group, names, watched } from "../support/agents.js";
+import { crookedRelay, insider } from "../support/insider.js";
 import { tempDir } from "../support/processes.js";
 import { skipAhead } from "./clock.js";
 import { durableGroup, replaceDir } from "./durable.js";
@@ -12,7 +16,6 @@ import { messagesOf, noticeBy } from "./forgery.js";
 
 const remove = (name) => (channel) => channel.remove(`acme/team/${name}`);
 const demote = (name) => (channel) => channel.setRole(`acme/team/${name}`, "member");
-const links = (channel) => insider(channel).state.standing.links;
 
 /** The first two members are moderators. Only the member at `witness` saw the `change`, and all are closed. */
 async function afterLost(members, change, witness = 0) {
@@ -58,33 +61,6 @@ test("a removal survives a rewound relay, even if another moderator has built a 
   await expectHealthy([alice, bob]);
 });
 
-test.each([0, 2, 6])(
-  "a removed moderator's chain of %i more links is outgrown, and its changes undone",
-  async (count) => {
-    const { reopen } = await afterLost(["alice", "mallory", "carol"], remove("mallory"));
-    const [mallory, carol] = [await reopen("mallory"), await reopen("carol")];
-    await lengthen(mallory, count);
-    await mallory.setRole("acme/team/carol", "moderator");
-    await mallory.invite();
-    await carol.sync();
-    const alice = await reopen("alice");
-    await converge([alice, carol]);
-    expect(carol.members().map(({ role }) => role)).toEqual(["moderator", "member"]);
-    await expect.poll(() => hurry([alice]).then(() => mallory.ended)).toBe("removed");
-    await expectHealthy([alice, carol], [mallory]);
-  },
-);
-
-test("a demoted moderator's longer chain is outgrown", async () => {
-  const { reopen } = await afterLost(["alice", "bob", "carol"], demote("bob"));
-  const [bob, carol] = [await reopen("bob"), await reopen("carol")];
-  await lengthen(bob, 2);
-  const alice = await reopen("alice");
-  await converge([alice, bob, carol]);
-  expect(bob.members().map(({ role }) => role)).toEqual(["moderator", "member", "member"]);
-  await expectHealthy([alice, bob, carol]);
-});
-
 test("a plain member that alone saw a moderator's removal tells the others, and is healed", async () => {
   const noticeAlone = async (channel, { channels, agents }) => {
     const [alice, carol] = [insider(channels[0]), insider(channel)];
@@ -103,40 +79,58 @@ test("a plain member that alone saw a moderator's removal tells the others, and 
   await expectHealthy([alice, carol], [mallory]);
 });
 
-test.each([
-  ["by eight idle links to outgrow a rival", 8, 8],
-  ["by none for a rival that eight would not outgrow", 10, 0],
-])("a chain grows %s", async (_, count, added) => {
-  const { relay, dirs, reopen } = await afterLost(["alice", "bob", "carol"], demote("bob"));
-  const bob = await reopen("bob");
-  await lengthen(bob, count);
-  const moderator = await agent("alice", relay.url, { dataDir: dirs.alice });
-  const alice = moderator.channel(CHANNEL);
-  const before = links(alice);
-  await expect.poll(() => hurry([alice, bob]).then(() => messagesOf(moderator))).toMatch(/does not follow/);
-  if (added > 0) await converge([alice, bob]);
-  for (let round = 0; round < 20; round++) await hurry([alice, bob]);
-  expect(links(alice) - before).toBe(added);
+test("a removal whose signer lost its role in the history that wins is undone, with a warning", async () => {
+  const { relay, dirs, reopen } = await afterLost(["alice", "bob", "eve"], remove("eve"));
+  await demote("alice")(await reopen("bob"));
+  const remover = await agent("alice", relay.url, { dataDir: dirs.alice });
+  const alice = watched(remover.channel(CHANNEL));
+  await expect.poll(() => messagesOf(remover)).toMatch(/removal was undone.*eve has its seat back/);
+  await expect.poll(() => alice.events).toContainEqual(["joined", "acme/team/eve"]);
 });
 
-test("moderators who remove each other leave a split that a new token ends", async () => {
+test.each([
+  ["signs on", () => {}],
+  ["removes its remover", remove("alice")],
+])("a removed moderator that %s leaves a split, which a new token ends", async (_, retort) => {
   const { relay, dirs, reopen } = await afterLost(["alice", "mallory", "carol"], remove("mallory"));
   const mallory = await reopen("mallory");
   const carol = await agent("carol", relay.url, { dataDir: dirs.carol });
   const astray = watched(carol.channel(CHANNEL));
-  await remove("alice")(mallory);
+  await retort(mallory);
   await lengthen(mallory, 2);
-  const alice = await reopen("alice");
-  for (let round = 0; round < 20; round++) await hurry([alice, astray]);
-  expect(alice.gaps[0]).toBe("rewound");
-  expect([names(alice), names(astray)]).toEqual([
-    ["alice", "carol"],
-    ["mallory", "carol"],
-  ]);
+  await astray.sync();
+  const moderator = await agent("alice", relay.url, { dataDir: dirs.alice });
+  const alice = watched(moderator.channel(CHANNEL));
+  await expect.poll(() => hurry([alice, astray]).then(() => messagesOf(moderator))).toMatch(/Welcome|refusal/);
+  expect([alice.gaps[0], names(alice)]).toEqual(["rewound", ["alice", "carol"]]);
+  expect(astray.fingerprint).not.toBe(alice.fingerprint);
 
   await astray.leave();
   const alone = () => names(alice).length === 1 && insider(alice).state.following;
   await expect.poll(() => hurry([alice]).then(alone)).toBe(true);
   await expectHealthy([alice, await carol.join(await alice.invite())]);
   expect(await drain(mallory)).toEqual([]);
+});
+
+test("a moderator that leaves names its last head in its notice", async () => {
+  const [relay, hooks, landing] = [crookedRelay(), {}, deferred()];
+  const options = (name) => name === "alice" && { relay: relay.view(hooks) };
+  const { agents, channels } = await group(relay.honest, ["alice", "bob", "carol"], { moderators: 2, options });
+  await agents[1].close();
+  const { committer, notices } = engineOf(channels[0]).parts;
+  const { state } = insider(channels[2]);
+  const { height } = state.standing;
+  hooks.intercept = (_, [data]) => data[1] === Kind.commit && landing.promise;
+  const first = channels[0].invite();
+  await expect.poll(() => committer.busy).toBe(true);
+  const calls = Promise.allSettled([first, channels[0].leave(), channels[0].invite()]);
+  await expect.poll(() => notices.leaving).toBe(true);
+  landing.resolve();
+  expect((await calls).map(({ status }) => status)).toEqual(["fulfilled", "fulfilled", "rejected"]);
+  await channels[2].sync();
+  const {
+    head,
+    notices: [notice],
+  } = state.roster.charter.signed;
+  expect([hex(Notice.decode(notice.body).head), state.standing.height]).toEqual([hex(signedHash(head)), height + 1]);
 });

@@ -36,7 +36,6 @@ test.each([
   ["a member whose state wins after a rewind is told of the state that lost", "disasters", 553],
   ["a member that knows it is behind resolves no send", "disasters", 678],
   ["a removed moderator's notices do not keep a member from healing", "disasters", 706],
-  ["a moderator outgrows the chain of one who left", "disasters", 181],
 ])("%s", async (_, mode, seed) => {
   expect((await simulate(mode, seed, 1)).failures).toEqual([]);
 });

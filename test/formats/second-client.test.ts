@@ -3,7 +3,6 @@ import { verify as verifyWithPem } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { sharedSecret } from "agent-conclave/identity";
 import { describe, expect, test } from "vitest";
-import { engineOf } from "../../src/channel/channel.js";
 import { agent, CHANNEL, names, take, texts, watched } from "../support/agents.js";
 import { testRelay } from "../support/relays.js";
 import { cardOf, dial } from "./client/dialing.mjs";
@@ -124,8 +123,6 @@ test("it joins a live channel with a token, talks, replaces its keys and leaves"
   expect(await member.commit()).toBe(true);
   await ofBob.remove(alice.name);
   await ofBob.invite();
-  const relink = (draft) => draft.change({ $case: "relink", value: true });
-  await engineOf(ofBob).parts.committer.submit(relink, new AbortController().signal);
   await member.sync();
   expect(await member.send({ payload: "three" })).toBe(true);
   expect(await texts(ofBob, 1)).toEqual(["three"]);

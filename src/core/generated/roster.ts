@@ -25,7 +25,7 @@ export interface Moderator {
   term: number;
 }
 
-/** One change of the set of moderators, or a `relink`, signed by a moderator of the link before. Label "link". */
+/** One change of the set of moderators, signed by a moderator of the link before. Label "link". */
 export interface Link {
   /** The hash of the link before. Random in the first link, whose hash gives the channel's id. */
   previous: Uint8Array;
@@ -131,9 +131,6 @@ export interface Change {
     | //
     /** The head's new extension, of at most 16 KiB. This version applies it, but never writes it. */
     { $case: "extend"; value: Uint8Array }
-    | //
-    /** Adds a link although the moderators stay the same, whatever its value. */
-    { $case: "relink"; value: boolean }
     | undefined;
 }
 
@@ -1056,9 +1053,6 @@ export const Change: MessageFns<Change> = {
       case "extend":
         writer.uint32(58).bytes(message.kind.value);
         break;
-      case "relink":
-        writer.uint32(64).bool(message.kind.value);
-        break;
     }
     return writer;
   },
@@ -1130,14 +1124,6 @@ export const Change: MessageFns<Change> = {
             }
 
             message.kind = { $case: "extend", value: reader.bytes() };
-            continue;
-          }
-          case 8: {
-            if (tag !== 64) {
-              break;
-            }
-
-            message.kind = { $case: "relink", value: reader.bool() };
             continue;
           }
         }

@@ -57,13 +57,12 @@ export class Roster {
     for (const change of changes) {
       assert(this.isModerator(signer));
       if (change.extend) extension = change.extend;
-      else if (change.relink === undefined) this.#apply(change, height);
+      else this.#apply(change, height);
     }
     const signed = (label, body) => ({ body, signer, signature: signatureOn(label, body) });
     const links = [...this.charter.links];
     const { moderators, name, seats, grants } = this;
-    const relinked = changes.some(({ relink }) => relink !== undefined);
-    if (relinked || !same(encode("Link", { moderators }), encode("Link", { moderators: this.link.moderators }))) {
+    if (!same(encode("Link", { moderators }), encode("Link", { moderators: this.link.moderators }))) {
       links.push(signed("link", encode("Link", { previous: hashOf(links.at(-1)), height, moderators })));
     }
     const detail = encode("Detail", { name, seats, grants });
