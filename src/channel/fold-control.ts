@@ -58,7 +58,8 @@ async function foldNotice(parts: Parts, notice: Signed, cursor: Cursor): Promise
   if (kind === "deleted" || seat === ownSeat(parts)) return parts.end(kind);
   state.setRoster(roster);
   state.remember(notice);
-  state.tally.add(cursor.hash);
+  // The tally of a member whose epoch is over stays at that commit, where its Welcome's claim is compared with it.
+  if (!state.stuck) state.tally.add(cursor.hash);
   await parts.announce(before);
 }
 
@@ -115,7 +116,9 @@ async function foldAnswer(parts: Parts, signed: Signed, cursor: Cursor): Promise
 }
 
 const OUSTED = "from someone who is no longer a member";
-const ASTRAY = "whose roster does not follow from this member's";
+const ASTRAY =
+  "whose roster does not follow from this member's. If this goes on, the channel has split, and the members of one side " +
+  "must leave and join again.";
 
 /** Why a Welcome with this charter must be refused, if it must. */
 function flawOf(charter: Charter, signer: Seat | undefined, state: ChannelState): string | undefined {

@@ -185,11 +185,12 @@ test("when nobody who is online can open a commit, one member restarts the group
   await expectHealthy([channels[0], channels[1], (await agent("mallory", relay, { dataDir })).channel(CHANNEL)]);
 });
 
-test("a member that restarts while its Welcome is on its way asks for no other, and misses nothing", async () => {
+/** Alice has given Bob a fresh seat, and holds back her answer until `answering` is resolved. */
+async function awaitingWelcome(members) {
   const relay = crookedRelay();
   const [hooks, dataDir, answering] = [{}, tempDir(), deferred()];
-  const options = (name) => (name === "bob" ? { dataDir } : { relay: relay.view(hooks) });
-  const { agents, channels } = await group(relay.honest, ["alice", "bob"], { options });
+  const options = (name) => ({ alice: { relay: relay.view(hooks) }, bob: { dataDir } })[name];
+  const { agents, channels } = await group(relay.honest, members, { options });
   const { state } = insider(channels[1]);
   hooks.intercept = (_, [data]) => data[1] === Kind.control && answering.promise;
   // Bob offers a key package, and Alice is told that he needs it.
@@ -201,6 +202,21 @@ test("a member that restarts while its Welcome is on its way asks for no other, 
   const offer = await readOffer(state.keyring[0].keyPackage, channels[0].id, context.host.keys.publicKey);
   await engineOf(channels[0]).parts.committer.submit((draft) => draft.place(offer), new AbortController().signal);
   await expect.poll(() => state.following).toBe(false);
+  return { relay, dataDir, answering, agents, channels };
+}
+
+test("a notice that a member reads while its Welcome is on its way gives nobody a gap", async () => {
+  const { answering, channels } = await awaitingWelcome(["alice", "bob", "carol"]);
+  const [alice, bob, carol] = channels;
+  await carol.leave();
+  await expect.poll(() => bob.members()).toHaveLength(2);
+  answering.resolve();
+  await expectHealthy([alice, bob]);
+  expect([alice.gaps, bob.gaps]).toEqual([[], []]);
+});
+
+test("a member that restarts while its Welcome is on its way asks for no other, and misses nothing", async () => {
+  const { relay, dataDir, answering, agents, channels } = await awaitingWelcome(["alice", "bob"]);
   await agents[1].close();
   await channels[0].send("while he waited");
 
