@@ -1,11 +1,11 @@
 // Applies the records that count in any epoch: notices, pleas, and the answers and refusals that pleas get.
-import { parse } from "../core/codec.js";
 import { Answer, type Claim, Plea, Refusal } from "../core/generated/channel.js";
-import { Notice, type Signed } from "../core/generated/roster.js";
+import type { Signed } from "../core/generated/roster.js";
 import { Footing } from "../core/generated/stored.js";
 import type { Cursor } from "../transport/log.js";
 import { Charter, type Departure } from "./charter.js";
 import { readOffer } from "./credential.js";
+import { seatEndedBy } from "./notices.js";
 import type { Parts } from "./parts.js";
 import { openControl } from "./records.js";
 import type { Seat } from "./roster.js";
@@ -50,7 +50,7 @@ async function foldNotice(parts: Parts, notice: Signed, cursor: Cursor): Promise
   const before = state.roster;
   const roster = before.withNotice(notice);
   if (!roster) {
-    const seat = parse(Notice, notice.body)?.seat;
+    const seat = seatEndedBy(notice);
     if (seat && !before.charter.seats.has(seat)) return;
     throw forbidden("its signer may not end that seat");
   }
@@ -127,7 +127,7 @@ function flawOf(charter: Charter, signer: Seat | undefined, state: ChannelState)
   // notices behind that head are left out, for the signer could pick among them.
   const bare = Charter.read({ ...charter.signed, notices: [] }, charter);
   const ousts = (notice: Signed): boolean =>
-    parse(Notice, notice.body)?.seat === signer?.seat && bare.withNotice(notice) !== undefined;
+    seatEndedBy(notice) === signer?.seat && bare.withNotice(notice) !== undefined;
   if (!signer || seen.some(ousts)) return OUSTED;
   return charter.follows(state.roster.charter, seen) ? undefined : ASTRAY;
 }

@@ -12,7 +12,7 @@ import type { Welcomed } from "./welcome.js";
 
 const RETRY_MS = 5000;
 
-const seatEndedBy = (notice: Signed): string => parse(Notice, notice.body)?.seat ?? "";
+export const seatEndedBy = (notice: Signed): string => parse(Notice, notice.body)?.seat ?? "";
 
 export class Notices {
   /** Notices that this member has accepted and that the roster which it now holds lacks. */
